@@ -1,0 +1,34 @@
+cmake_minimum_required(VERSION 3.21)
+
+file(STRINGS cpp/include/thalweg/version.hpp version_line REGEX "define THALWEG_VERSION ")
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
+project(thalweg VERSION ${version} LANGUAGES CXX)
+
+option(THALWEG_THREADS "Use several threads on large problems" ON)
+option(THALWEG_BUILD_TESTS "Build the C++ tests" OFF)
+
+# The suffix finds the Eigen that pip installs; a system Eigen is found as usual.
+if(NOT TARGET Eigen3::Eigen)
+  find_package(Eigen3 CONFIG REQUIRED PATH_SUFFIXES cmeel.prefix/share/eigen3/cmake)
+endif()
+
+add_library(thalweg INTERFACE)
+add_library(thalweg::thalweg ALIAS thalweg)
+target_include_directories(thalweg INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>)
+target_compile_features(thalweg INTERFACE cxx_std_17)
+target_compile_options(thalweg INTERFACE $<$<CXX_COMPILER_ID:MSVC>:/utf-8 /bigobj>)
+target_link_libraries(thalweg INTERFACE Eigen3::Eigen)
+if(THALWEG_THREADS)
+  find_package(Threads REQUIRED)
+  target_link_libraries(thalweg INTERFACE Threads::Threads)
+else()
+  target_compile_definitions(thalweg INTERFACE THALWEG_NO_THREADS)
+endif()
+
+if(SKBUILD AND PROJECT_IS_TOP_LEVEL)
+  add_subdirectory(cpp/bindings)
+endif()
+if(THALWEG_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests/cpp)
+endif()

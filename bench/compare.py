@@ -1,0 +1,31 @@
+"""Prints the comparison tables of docs/performance.md: python bench/compare.py [table ...]"""
+
+import argparse
+import platform
+
+import numpy as np
+import scipy
+
+import dense_cg
+import thalweg as tw
+
+REPORTS = dense_cg.REPORTS
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="table", help=", ".join(REPORTS))
+    tables = parser.parse_args().tables or list(REPORTS)
+    for name in set(tables) - set(REPORTS):
+        parser.error(f"there is no table {name!r}; choose from {', '.join(REPORTS)}")
+    info = tw.build_info()
+    print(
+        f"Thalweg {info['version']} ({info['isa']}, {info['threads']} threads, {info['compiler']}),"
+        f" Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+    )
+    for name in tables:
+        REPORTS[name]()
+
+
+if __name__ == "__main__":
+    main()

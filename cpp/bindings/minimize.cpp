@@ -1,0 +1,98 @@
+#include "thalweg/minimize.hpp"
+
+#include <string>
+
+#include "calls.hpp"
+#include "module.hpp"
+#include "settings.hpp"
+
+namespace thalweg::python {
+namespace {
+
+/// `tests` is (gtol, norm, ftol, fatol, xtol, maxfev), and `plan` is (method, step, bounds,
+/// precondition).
+MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+  MinimizeOptions options;
+  options.method = method_from(plan[0]);
+  options.step = step_from(plan[1]);
+  if (!plan[2].is_none()) {
+    const py::tuple limits = plan[2];
+    options.bounds = Bounds{view_of(doubles(limits[0])), view_of(doubles(limits[1]))};
+  }
+  options.precondition = preconditioner_from(plan[3]);
+  options.gtol = optional_from<double>(tests[0]);
+  options.norm = tests[1].cast<double>();
+  options.ftol = optional_from<double>(tests[2]);
+  options.fatol = optional_from<double>(tests[3]);
+  options.xtol = optional_from<double>(tests[4]);
+  options.maxfev = optional_from<Count>(tests[5]);
+  read_controls(controls, options);
+  return options;
+}
+
+/// Floats and flat arrays, by name.
+py::dict checkpoint_to_python(Checkpoint checkpoint) {
+  py::dict fields;
+  for (const auto& [name, number] : checkpoint.numbers) fields[name.c_str()] = number;
+  for (auto& [name, vector] : checkpoint.vectors) fields[name.c_str()] = flat_array(std::move(vector));
+  return fields;
+}
+
+Checkpoint checkpoint_from(const py::dict& fields) {
+  Checkpoint checkpoint;
+  for (const auto& [name, value] : fields) {
+    if (py::isinstance<py::array>(value)) {
+      checkpoint.vectors[name.cast<std::string>()] = view_of(doubles(value));
+    } else {
+      checkpoint.numbers[name.cast<std::string>()] = value.cast<double>();
+    }
+  }
+  return checkpoint;
+}
+
+py::tuple minimize_objective(const py::tuple& description, py::handle start, py::handle saved,
+                             const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+  const Doubles x0 = doubles(start);
+  const Shape shape = shape_of(x0);
+  MinimizeOptions options = options_from(plan, tests, controls);
+  const auto objective = objective_from(description, shape, options.threads);
+  std::optional<Checkpoint> checkpoint;
+  if (!saved.is_none()) checkpoint = checkpoint_from(py::reinterpret_borrow<py::dict>(saved));
+
+  Minimizer minimizer(*objective, x0.size(), std::move(options));
+  const ConstVectorView point = view_of(x0);
+  const auto [result, interrupt] = run_interruptibly(
+      description[0].cast<std::string>() != "python",
+      [&]() -> auto& { return checkpoint ? minimizer.resume(*checkpoint) : minimizer.run(point); },
+      [&]() -> auto& { return minimizer.abandon(); });
+
+  const char* method = method_names.at(minimizer.options().method.index());
+  const char* step = step_names.at(minimizer.options().step.index());
+  return py::make_tuple(outcome_to_python(*result), interrupt, new_array(result->x.data(), shape),
+                        new_array(result->jac.data(), shape), result->njev, method, step,
+                        checkpoint_to_python(std::move(minimizer).checkpoint()));
+}
+
+/// (f, g) of a built-in objective that has already been checked.
+py::tuple evaluate(const py::tuple& description, py::handle point) {
+  const Doubles x = doubles(point);
+  const Shape shape = shape_of(x);
+  Vector g(x.size());
+  const double f = objective_from(description, shape, 0, true)->value(view_of(x), g);
+  return py::make_tuple(f, new_array(g.data(), shape));
+}
+
+}  // namespace
+
+void bind_minimize(py::module_& module) {
+  module.def("minimize", minimize_objective);
+  module.def("evaluate", evaluate);
+  module.def("check_objective", [](const py::tuple& description) { objective_from(description, {}, 0); });
+  module.def("check_step", [](const py::tuple& parts) {
+    const detail::Space space(1, 1);
+    detail::make_chosen<detail::StepRule>(
+        step_from(parts), [&](const auto& settings) { return detail::make_rule(settings, space); });
+  });
+}
+
+}  // namespace thalweg::python

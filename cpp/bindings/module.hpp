@@ -1,0 +1,24 @@
+#pragma once
+
+#include <memory>
+
+#include "arrays.hpp"
+#include "thalweg/objectives/objective.hpp"
+#include "thalweg/operators/operator.hpp"
+
+// What the files of the module give each other.
+
+namespace thalweg::python {
+
+/// An operator on a matrix as thalweg._matrices describes it, which must outlive the operator.
+std::shared_ptr<detail::Operator> operator_from(py::handle description, int threads,
+                                                bool known_symmetric = false);
+
+/// An objective as thalweg._objectives describes it, for points of the given shape.
+std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
+                                          int threads, bool known_sound = false);
+
+void bind_solve(py::module_& module);
+void bind_minimize(py::module_& module);
+
+}  // namespace thalweg::python

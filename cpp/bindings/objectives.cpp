@@ -1,0 +1,75 @@
+#include <string>
+#include <vector>
+
+#include "calls.hpp"
+#include "module.hpp"
+#include "thalweg/objectives/quadratic.hpp"
+
+namespace thalweg::python {
+namespace {
+
+/// A Python function and its derivatives. Each call gets a new array, so user code may keep it or
+/// write to it, and what comes back is copied at once. The run holds the GIL throughout.
+class PythonObjective final : public Objective {
+ public:
+  PythonObjective(const py::tuple& description, Shape shape)
+      : fun_(description[1]), jac_(description[2]), hessp_(description[3]), shape_(std::move(shape)) {
+    arguments_.push_back(nullptr);
+    for (const py::handle extra : py::tuple(description[4])) arguments_.push_back(extra.ptr());
+  }
+
+  Gradient gradient_source() const override {
+    if (jac_.is_none()) return Gradient::none;
+    return jac_.ptr() == Py_True ? Gradient::with_value : Gradient::separate;
+  }
+
+  double value(const Vector& x, Vector& g) override {
+    py::object returned = call(fun_, x);
+    if (jac_.ptr() != Py_True) return read_scalar(returned, "fun");
+    if (!PyTuple_Check(returned.ptr()) || PyTuple_GET_SIZE(returned.ptr()) != 2) {
+      returned = return_check("pair")(returned);
+    }
+    const double f = read_scalar(PyTuple_GET_ITEM(returned.ptr(), 0), "fun");
+    read_vector(PyTuple_GET_ITEM(returned.ptr(), 1), shape_, "the gradient from fun (jac=True)", g);
+    return f;
+  }
+
+  void gradient(const Vector& x, Vector& g) override {
+    read_vector(call(jac_, x), shape_, "the gradient from jac", g);
+  }
+
+  bool hessian_product(const Vector& x, const Vector& v, Vector& product) override {
+    if (hessp_.is_none()) return false;
+    read_vector(hessp_(new_array(x.data(), shape_), new_array(v.data(), shape_)), shape_,
+                "the product from hessp", product);
+    return true;
+  }
+
+ private:
+  py::object call(py::handle function, const Vector& x) {
+    const py::object point = new_array(x.data(), shape_);
+    arguments_[0] = point.ptr();
+    PyObject* returned = PyObject_Vectorcall(function.ptr(), arguments_.data(), arguments_.size(), nullptr);
+    if (returned == nullptr) throw py::error_already_set();
+    return py::reinterpret_steal<py::object>(returned);
+  }
+
+  py::object fun_;
+  py::object jac_;
+  py::object hessp_;
+  Shape shape_;
+  std::vector<PyObject*> arguments_;
+};
+
+}  // namespace
+
+std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
+                                          int threads, bool known_sound) {
+  const auto kind = description[0].cast<std::string>();
+  if (kind == "python") return std::make_unique<PythonObjective>(description, shape);
+  return std::make_unique<Quadratic>(operator_from(description[1], threads, known_sound),
+                                     view_of(doubles(description[2])),
+                                     description[3].cast<double>(), threads);
+}
+
+}  // namespace thalweg::python

@@ -1,0 +1,99 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+#include "thalweg/core/memory.hpp"
+#include "thalweg/core/text.hpp"
+#include "thalweg/core/types.hpp"
+
+namespace thalweg {
+
+/// What a callback sees after an iteration. The references hold only during the call.
+struct Iterate {
+  const Vector& x;
+  const Vector& jac;
+  double fun;
+  double grad_norm;
+  double step;
+  Count nit;
+  Count nfev;
+};
+
+/// Returns true to stop the run.
+using Callback = std::function<bool(const Iterate&)>;
+
+/// How much of a run to keep.
+enum class Record : std::uint8_t { nothing, scalars, everything };
+
+/// The start and each iterate after it; `step` has one entry fewer than the others.
+struct History {
+  std::vector<double> x;  ///< The points, one after another.
+  std::vector<double> fun;
+  std::vector<double> grad_norm;
+  std::vector<double> step;
+
+  /// The points as the columns of a matrix.
+  Eigen::Map<const Matrix> points() const {
+    const auto count = static_cast<Index>(fun.size());
+    return {x.data(), count > 0 ? static_cast<Index>(x.size()) / count : 0, count};
+  }
+};
+
+namespace detail {
+
+/// Passes iterates to the history and the callback.
+class Observer {
+ public:
+  Observer(Record record, const Callback& callback, History& history)
+      : record_(record), callback_(callback), history_(history) {}
+
+  /// False if nobody looks, so that a loop can skip preparing an iterate.
+  bool active() const { return record_ != Record::nothing || callback_; }
+
+  void clear() {
+    history_.x.clear();
+    history_.fun.clear();
+    history_.grad_norm.clear();
+    history_.step.clear();
+  }
+
+  void record(const Iterate& iterate) {
+    if (record_ == Record::nothing) return;
+    if (record_ == Record::everything) append_point(iterate.x);
+    if (!history_.fun.empty()) history_.step.push_back(iterate.step);
+    history_.fun.push_back(iterate.fun);
+    history_.grad_norm.push_back(iterate.grad_norm);
+  }
+
+  /// Records the iterate, and returns true if the callback asks to stop.
+  bool notify(const Iterate& iterate) {
+    record(iterate);
+    return callback_ && callback_(iterate);
+  }
+
+  /// Replaces the last entry's figures by ones that were recomputed from scratch.
+  void amend(double fun, double grad_norm) {
+    if (history_.fun.empty()) return;
+    history_.fun.back() = fun;
+    history_.grad_norm.back() = grad_norm;
+  }
+
+ private:
+  void append_point(const Vector& x) {
+    std::vector<double>& points = history_.x;
+    if (points.size() + static_cast<std::size_t>(x.size()) > points.capacity()) {
+      require_memory(bytes_of(static_cast<Index>(points.size()) + x.size(), 2), "history",
+                     "keep only its scalars, or lower maxiter");
+    }
+    points.insert(points.end(), x.data(), x.data() + x.size());
+  }
+
+  Record record_;
+  const Callback& callback_;
+  History& history_;
+};
+
+}  // namespace detail
+}  // namespace thalweg

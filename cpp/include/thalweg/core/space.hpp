@@ -1,0 +1,101 @@
+#pragma once
+
+#include <cmath>
+
+#include "thalweg/core/types.hpp"
+#include "thalweg/kernels/sweep.hpp"
+
+namespace thalweg::detail {
+
+/// The vectors of one run. Every inner product and norm is taken here.
+class Space {
+ public:
+  Space(Index size, int threads)
+      : size_(size), team_(choose_team(threads, static_cast<double>(size), sweep_grain)) {}
+
+  Index size() const { return size_; }
+  Team team() const { return team_; }
+
+  /// A fused pass (see sweep.hpp) whose tally still has to go through `combine`.
+  template <int Sums, int Peaks = 0, class Body>
+  THALWEG_INLINE Tally<Sums + Peaks> partial(const Body& body) const {
+    return sweep<Sums, Peaks>(team_, size_, body);
+  }
+
+  /// Completes partial sums, which are followed by partial maxima.
+  void combine(double* /*values*/, Index /*sums*/, Index /*peaks*/ = 0) const {}
+
+  /// A fused pass with its finished sums and maxima.
+  template <int Sums, int Peaks = 0, class Body>
+  THALWEG_INLINE Tally<Sums + Peaks> reduce(const Body& body) const {
+    auto tally = partial<Sums, Peaks>(body);
+    combine(tally.data(), Sums, Peaks);
+    return tally;
+  }
+
+  /// A fused pass that only writes; its body takes the cursor alone.
+  template <class Body>
+  THALWEG_INLINE void update(const Body& body) const {
+    partial<0>([&](auto at, auto& /*tally*/) THALWEG_INLINE_LAMBDA { body(at); });
+  }
+
+  double sum(double part) const {
+    combine(&part, 1);
+    return part;
+  }
+
+  double largest(double part) const {
+    combine(&part, 0, 1);
+    return part;
+  }
+
+  double partial_dot(const Vector& u, const Vector& v) const {
+    return partial<1>([&](auto at, auto& tally) { tally[0] += at(u) * at(v); })[0];
+  }
+
+  double dot(const Vector& u, const Vector& v) const { return sum(partial_dot(u, v)); }
+
+  /// The norm of the given order, free of overflow and underflow. NaN if an entry is not finite.
+  double norm(const Vector& v, double order = 2) const {
+    const auto tally = reduce<2, 1>([&](auto at, auto& t) {
+      t[0] += at(v) * at(v);
+      t[1] += at(v) - at(v);
+      t[2] = max(t[2], abs(at(v)));
+    });
+    if (tally[1] != 0) return not_a_number;
+    return finish_norm(v, order, tally[0], tally[2]);
+  }
+
+  /// The same for a finite vector whose sum of squares and largest magnitude are known.
+  double finish_norm(const Vector& v, double order, double squares, double peak) const {
+    constexpr double safe_to_square = 1e140;
+    if (order == infinity || peak == 0) return peak;
+    if (order == 2 && peak < safe_to_square && peak > 1 / safe_to_square) return std::sqrt(squares);
+    double powers = 0;
+    for (const double entry : v) {
+      powers += order == 1 ? abs(entry) / peak : std::pow(abs(entry) / peak, order);
+    }
+    return peak * std::pow(sum(powers), 1 / order);
+  }
+
+ private:
+  Index size_;
+  Team team_;
+};
+
+/// A power of two within a factor of two of `magnitude`: dividing by it changes no digit.
+inline double binary_scale(double magnitude) {
+  constexpr int exponent_limit = 1000;  // both the scale and its reciprocal stay normal
+  return std::ldexp(1.0, std::clamp(std::ilogb(magnitude), -exponent_limit, exponent_limit));
+}
+
+/// A number in ±[½, 1] that depends only on the arguments and has no pattern in them.
+inline double scatter(Index entry, int draw) {
+  auto bits = (static_cast<std::uint64_t>(entry) * 8 + draw + 1) * 0x9E3779B97F4A7C15U;
+  bits = (bits ^ (bits >> 32U)) * 0xD6E8FEB86659FD93U;
+  bits ^= bits >> 32U;
+  const double magnitude = 0.5 + static_cast<double>(bits >> 12U) * 0x1p-53;
+  return (bits & 1U) != 0 ? magnitude : -magnitude;
+}
+
+}  // namespace thalweg::detail

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+
+namespace thalweg {
+
+/// Why a run ended. The successes come first, one for each convergence test.
+enum class Status : std::uint8_t {
+  converged_gradient,
+  converged_function,
+  converged_step,
+  converged_precision,
+  converged_residual,
+  max_iterations,
+  max_evaluations,
+  max_time,
+  stopped,
+  diverged,
+  unbounded,
+  not_positive_definite,
+  not_finite,
+  precision_limit,
+  line_search_failed,
+};
+
+constexpr bool is_success(Status status) { return status <= Status::converged_residual; }
+
+inline const char* to_string(Status status) {
+  static constexpr std::array names{
+      "CONVERGED_GRADIENT", "CONVERGED_FUNCTION", "CONVERGED_STEP", "CONVERGED_PRECISION",
+      "CONVERGED_RESIDUAL", "MAX_ITERATIONS", "MAX_EVALUATIONS", "MAX_TIME", "STOPPED", "DIVERGED",
+      "UNBOUNDED", "NOT_POSITIVE_DEFINITE", "NOT_FINITE", "PRECISION_LIMIT", "LINE_SEARCH_FAILED"};
+  return names.at(static_cast<std::size_t>(status));
+}
+
+namespace detail {
+
+/// Ends a run from inside an iteration. The loop catches it; a caller never sees it.
+struct Halt {
+  Status status;
+};
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <functional>
+
+#include "thalweg/core/types.hpp"
+
+namespace thalweg::detail {
+
+inline double seconds_now() {
+  return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
+}
+
+/// Keeps the time limit and calls the host's `poll` hook now and then.
+class Timer {
+ public:
+  void start(double limit, const std::function<void()>& poll) {
+    poll_ = &poll;
+    last_read_ = last_poll_ = seconds_now();
+    deadline_ = last_read_ + limit;
+    piece_ = 0;
+    stride_ = countdown_ = 1;
+  }
+
+  /// Call between pieces of work. True if `pieces` more like the recent ones would end too late.
+  bool expired(int pieces = 1) { return --countdown_ <= 0 && read_clock(pieces); }
+
+  /// True if work of the given length would end too late.
+  bool too_late_for(double seconds) const { return seconds_now() + seconds > deadline_; }
+
+ private:
+  static constexpr double poll_period = 0.04;   // well inside the 0.2 s promised for Ctrl-C
+  static constexpr double quick_stride = 1e-4;  // below this, reading the clock shows in profiles
+  static constexpr int longest_stride = 64;
+  static constexpr double memory = 0.9;  // one short piece must not hide the long ones around it
+
+  bool read_clock(int pieces) {
+    const double now = seconds_now();
+    const double gap = now - last_read_;
+    last_read_ = now;
+    piece_ = std::max(gap, memory * piece_);
+    const bool may_skip = deadline_ == infinity && gap < quick_stride;
+    countdown_ = stride_ = may_skip ? std::min(2 * stride_, longest_stride) : 1;
+    if (*poll_ && now - last_poll_ > poll_period) {
+      last_poll_ = now;
+      (*poll_)();
+    }
+    return now + pieces * piece_ >= deadline_;
+  }
+
+  const std::function<void()>* poll_ = nullptr;
+  double deadline_ = infinity;
+  double last_read_ = 0;
+  double last_poll_ = 0;
+  double piece_ = 0;
+  int stride_ = 1;
+  int countdown_ = 1;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <Eigen/Core>
+#include <cstdint>
+#include <limits>
+
+namespace thalweg {
+
+using Index = Eigen::Index;
+using Count = std::int64_t;
+using Vector = Eigen::VectorXd;
+using Matrix = Eigen::MatrixXd;
+using VectorView = Eigen::Map<Vector>;
+using ConstVectorView = Eigen::Map<const Vector>;
+
+inline constexpr double infinity = std::numeric_limits<double>::infinity();
+
+namespace detail {
+
+inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
+inline constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
+inline constexpr Count unlimited = std::numeric_limits<Count>::max();
+
+/// Base of the classes that are used through a pointer, where a copy would slice.
+class Interface {
+ public:
+  Interface() = default;
+  Interface(const Interface&) = delete;
+  Interface(Interface&&) = delete;
+  Interface& operator=(const Interface&) = delete;
+  Interface& operator=(Interface&&) = delete;
+  virtual ~Interface() = default;
+};
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,75 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "thalweg/linear/lanczos.hpp"
+#include "thalweg/linear/tridiagonal.hpp"
+#include "thalweg/objectives/evaluator.hpp"
+
+// Finds out why a run failed.
+
+namespace thalweg::detail {
+
+/// True if a constant step has thrown x far from the start and f is still climbing. Growth alone
+/// proves nothing when the step shrinks, so this is not for a schedule.
+inline bool is_diverging(const State& state) {
+  if (!(state.now.f > state.last_f)) return false;
+  constexpr double growth = 1e5;  // of x, and so squared for f
+  const double first_step = state.alpha * state.start_grad_peak;
+  const double first_change = max(first_step * state.start_grad_peak, state.start_f - state.best.f);
+  return state.step_peak > growth * max(first_step, state.start_x_peak) &&
+         state.now.f - state.start_f > growth * first_change;
+}
+
+/// λmax of a quadratic, from the gradient of a diverged run, which is rich in its eigenvector.
+/// NaN if the limits leave no room for the products.
+inline double largest_eigenvalue(Evaluator& evaluator, Operator& hessian) {
+  constexpr Index most_steps = 20;
+  Lanczos lanczos(hessian, evaluator.space(), evaluator.state().now.g);
+  Tridiagonal matrix(most_steps);
+  double unit = 0;
+  try {
+    for (double coupling = 1; coupling > 0 && !matrix.full();) {
+      evaluator.charge(1);
+      const Lanczos::Row row = lanczos.step();
+      if (!(row.diagonal > 0)) break;
+      if (unit == 0) unit = row.diagonal;
+      matrix.append(row.diagonal / unit, coupling);
+      coupling = (row.next_coupling / unit) * (row.next_coupling / unit);
+    }
+  } catch (const Halt&) {
+    return not_a_number;
+  }
+  return matrix.size() > 0 ? unit * matrix.positive_spectrum(8).high : not_a_number;
+}
+
+/// The slope of f along −g, as the gradient claims it and as values of f show it.
+struct SlopeCheck {
+  double claimed = 0;
+  double observed = 0;
+  bool disagrees = false;
+};
+
+inline SlopeCheck check_slope(Evaluator& evaluator) {
+  State& state = evaluator.state();
+  const Vector& g = state.gradient();
+  const double step = FiniteDifferences::central_step / evaluator.spread(g);
+  const double distance = 2 * step * evaluator.space().norm(g);
+  SlopeCheck check;
+  for (const double side : {1.0, -1.0}) {
+    Point& near = state.other;
+    near.x = state.now.x - side * step * g;
+    evaluator.box().project(near.x);
+    evaluator.evaluate(near);
+    if (state.improves(near.f)) state.best = near;
+    state.p = near.x - state.now.x;
+    check.claimed += side * evaluator.space().dot(g, state.p);
+    check.observed += side * (near.f - state.now.f);
+  }
+  const double noise = max(state.noise, 100 * epsilon * abs(state.now.f));
+  check.disagrees = abs(check.observed - check.claimed) > 0.25 * abs(check.claimed) + noise;
+  return {check.claimed / distance, check.observed / distance, check.disagrees};
+}
+
+}  // namespace thalweg::detail

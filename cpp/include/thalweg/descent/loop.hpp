@@ -1,0 +1,167 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "thalweg/descent/diagnosis.hpp"
+#include "thalweg/descent/selection.hpp"
+#include "thalweg/descent/stopping.hpp"
+#include "thalweg/objectives/sampled_line.hpp"
+
+namespace thalweg::detail {
+
+/// The one descent loop: a direction, a step rule, the stopping tests and an observer.
+class DescentLoop {
+ public:
+  DescentLoop(const MinimizeOptions& options, Evaluator& evaluator, Operator* preconditioner,
+              Observer& observer)
+      : options_(options),
+        evaluator_(evaluator),
+        state_(evaluator.state()),
+        observer_(observer),
+        line_(make_line(evaluator)),
+        direction_(make_chosen<Direction>(options.method, [&](const auto& settings) {
+          return make_direction(settings, evaluator, preconditioner);
+        })),
+        rule_(make_chosen<StepRule>(options.step, [&](const auto& settings) {
+          return make_rule(settings, evaluator.space());
+        })),
+        stopping_(options, evaluator, line_->is_parabola()),
+        searches_(rule_->searches()),
+        persistent_(options.gtol == 0.0 && options.maxiter) {}
+
+  const Stopping& stopping() const { return stopping_; }
+  const SlopeCheck& slope_check() const { return slope_check_; }
+
+  void reset() {
+    direction_->restart();
+    rule_->reset();
+    stopping_.reset();
+    slope_check_ = {};
+  }
+
+  /// Iterates from the current state. May also end by throwing Halt.
+  Status run() {
+    constexpr Count default_maxiter = 100'000;
+    for (Count left = options_.maxiter.value_or(default_maxiter);;) {
+      if (const auto status = test_convergence()) return *status;
+      if (left == 0) return Status::max_iterations;
+
+      const double alpha = choose_step();
+      if (alpha == no_step && recover()) continue;
+      if (alpha == no_step && !persistent_) return conclude();
+      if (alpha == no_step) {
+        stand_still();
+      } else if (!take(alpha)) {
+        return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
+      }
+      --left;
+
+      if (observer_.active() && observer_.notify(iterate())) return Status::stopped;
+      if (is_one_of<Fixed>(options_.step) && is_diverging(state_)) return Status::diverged;
+      if (is_stuck()) return conclude();
+    }
+  }
+
+  /// Lets the state see the last trial, which may be the best point.
+  void set_aside() { line_->set_aside(); }
+
+  Iterate iterate() const {
+    return {state_.now.x, state_.now.g, state_.now.f,       stopping_.grad_norm(),
+            state_.alpha, state_.nit,   evaluator_.values()};
+  }
+
+  void persist(Archive& archive) {
+    direction_->persist(archive);
+    rule_->persist(archive);
+    stopping_.persist(archive);
+  }
+
+ private:
+  static std::unique_ptr<Line> make_line(Evaluator& evaluator) {
+    auto line = evaluator.state().bounded ? nullptr : evaluator.objective().make_line(evaluator);
+    if (!line) line = std::make_unique<SampledLine>(evaluator);
+    return line;
+  }
+
+  // Success is judged only on a gradient that was evaluated afresh and as accurately as possible.
+  std::optional<Status> test_convergence() {
+    if (!stopping_.is_near()) return std::nullopt;
+    const double claimed = state_.grad_peak;
+    if (evaluator_.sharpen()) {
+      observer_.amend(state_.now.f, stopping_.grad_norm());
+      if (line_->is_parabola() && state_.grad_peak > 2 * claimed) direction_->restart();
+    }
+    return stopping_.verdict();
+  }
+
+  double choose_step() {
+    Proposal proposal = direction_->propose(state_);
+    if (state_.bounded) proposal.slope = keep_inside();
+    if (searches_ && !(proposal.slope < 0 && proposal.slope > -infinity)) return no_step;
+    line_->aim(proposal.slope);
+    const double alpha = rule_->choose(*line_, state_, proposal.has_length);
+    if (alpha == no_step) line_->set_aside();
+    return alpha;
+  }
+
+  /// Drops the entries of p that point out of the box, and returns the slope that remains.
+  double keep_inside() {
+    for (Index i = 0; i < state_.p.size(); ++i) {
+      if (evaluator_.box().blocks(i, state_.now.x[i], state_.p[i])) state_.p[i] = 0;
+    }
+    return evaluator_.space().dot(state_.gradient(), state_.p);
+  }
+
+  bool take(double alpha) {
+    if (!line_->advance(alpha)) return false;
+    direction_->learn(state_);
+    rule_->learn(state_);
+    stopping_.learn();
+    // Forward differences are off by about 1e-8 of the scale of x, which short steps would feel.
+    const bool short_step = state_.step_peak < 1e-4 * state_.scale_peak();
+    if (evaluator_.is_approximate() && short_step) evaluator_.sharpen();
+    return true;
+  }
+
+  /// gtol = 0 asks for exactly maxiter iterations, so one that finds no step has length 0.
+  void stand_still() {
+    evaluator_.watch_clock();
+    state_.alpha = 0;
+    ++state_.nit;
+  }
+
+  /// After a failed search: a better gradient, or else a fresh direction, earns another try.
+  bool recover() { return evaluator_.sharpen() || direction_->restart(); }
+
+  bool is_stuck() const {
+    if (persistent_) return false;
+    return searches_ ? stopping_.has_stalled() : state_.step_peak == 0 && !stopping_.is_near();
+  }
+
+  /// The status of a run that can get no further.
+  Status conclude() {
+    if (evaluator_.sharpen() && stopping_.is_near()) {
+      if (const auto status = stopping_.verdict()) return *status;
+    }
+    if (const auto status = stopping_.final_verdict()) return *status;
+    if (!searches_ || line_->is_parabola()) return Status::precision_limit;
+    if (line_->met_non_finite()) return Status::not_finite;
+    if (!evaluator_.is_approximate()) slope_check_ = check_slope(evaluator_);
+    return slope_check_.disagrees ? Status::line_search_failed : Status::precision_limit;
+  }
+
+  const MinimizeOptions& options_;
+  Evaluator& evaluator_;
+  State& state_;
+  Observer& observer_;
+  std::unique_ptr<Line> line_;
+  std::unique_ptr<Direction> direction_;
+  std::unique_ptr<StepRule> rule_;
+  Stopping stopping_;
+  SlopeCheck slope_check_;
+  bool searches_;
+  bool persistent_;
+};
+
+}  // namespace thalweg::detail

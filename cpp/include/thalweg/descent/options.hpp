@@ -1,0 +1,72 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <variant>
+
+#include "thalweg/core/box.hpp"
+#include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/outcome.hpp"
+#include "thalweg/directions/conjugate.hpp"
+#include "thalweg/directions/coordinate.hpp"
+#include "thalweg/directions/steepest.hpp"
+#include "thalweg/linear/options.hpp"
+#include "thalweg/steps/armijo.hpp"
+#include "thalweg/steps/barzilai_borwein.hpp"
+#include "thalweg/steps/exact.hpp"
+#include "thalweg/steps/fixed.hpp"
+#include "thalweg/steps/quadratic_model.hpp"
+#include "thalweg/steps/schedule.hpp"
+#include "thalweg/steps/wolfe.hpp"
+
+namespace thalweg {
+
+/// Leaves a choice to the library.
+struct Auto {};
+
+// A direction or step rule is registered by adding its settings here.
+using Method = std::variant<Auto, Steepest, Coordinate, CG>;
+using Step =
+    std::variant<Auto, Fixed, Schedule, Exact, QuadraticModel, Armijo, Wolfe, BarzilaiBorwein>;
+
+struct MinimizeOptions {
+  Method method{};
+  Step step{};
+  std::optional<Bounds> bounds{};
+  Preconditioner precondition = Precondition::none;
+
+  // A tolerance that is given is taken literally, and the tests not given are then off. With none,
+  // the run goes on until x is about as accurate as the arithmetic allows.
+
+  /// Success when ‖g‖ ≤ gtol.
+  std::optional<double> gtol{};
+  /// The order of the norm for gtol and xtol.
+  double norm = infinity;
+  /// Success when an iteration changes f by at most fatol + ftol·|f|.
+  std::optional<double> ftol{};
+  std::optional<double> fatol{};
+  /// Success when a step's norm is at most xtol.
+  std::optional<double> xtol{};
+
+  /// By default 100,000. The limits apply to each call, also when it resumes a run.
+  std::optional<Count> maxiter{};
+  std::optional<Count> maxfev{};
+  /// In seconds. The run stops when the next evaluation is expected to end too late.
+  double max_time = infinity;
+
+  Callback callback{};
+  Record history = Record::nothing;
+  /// 0 means the usable processors, or OMP_NUM_THREADS if that is less.
+  int threads = 0;
+  /// Called about 25 times a second on the calling thread. It may throw to abandon the run.
+  std::function<void()> poll{};
+};
+
+struct MinimizeResult : Outcome {
+  Vector x;
+  Vector jac;  ///< The gradient at x; NaN if a limit left no room to compute it.
+  Count njev = 0;
+  Checkpoint checkpoint;  ///< Filled by `minimize`, which takes the result back to resume.
+};
+
+}  // namespace thalweg

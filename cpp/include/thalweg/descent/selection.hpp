@@ -1,0 +1,72 @@
+#pragma once
+
+#include <memory>
+#include <type_traits>
+#include <variant>
+
+#include "thalweg/descent/options.hpp"
+
+// Turns the options into a direction and a step rule, and refuses what makes no sense.
+
+namespace thalweg::detail {
+
+template <class... Alternatives, class Variant>
+bool is_one_of(const Variant& choice) {
+  return (std::holds_alternative<Alternatives>(choice) || ...);
+}
+
+inline bool is_preconditioned(const MinimizeOptions& options) {
+  const auto* kind = std::get_if<Precondition>(&options.precondition);
+  return kind == nullptr || (*kind != Precondition::none && *kind != Precondition::automatic);
+}
+
+inline Method best_method(const MinimizeOptions& options, Objective& /*objective*/, Index /*n*/) {
+  if (is_one_of<Fixed, Schedule, BarzilaiBorwein>(options.step)) return Steepest{};
+  return CG{};
+}
+
+inline Step best_step(const Method& method) {
+  if (is_one_of<Steepest>(method)) return BarzilaiBorwein{};
+  return Wolfe{};
+}
+
+/// The options, checked, with every Auto replaced by a choice.
+inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, Index n) {
+  require(n > 0, "x0 is empty; give at least one unknown");
+  require(objective.size() < 0 || objective.size() == n, "x0 has ", n, " entries but the objective has ",
+          objective.size(), " unknowns; make them agree");
+  require_tolerance("gtol", options.gtol.value_or(0));
+  require_tolerance("ftol", options.ftol.value_or(0));
+  require_tolerance("fatol", options.fatol.value_or(0));
+  require_tolerance("xtol", options.xtol.value_or(0));
+  require(options.norm >= 1, "norm must be 1 or more, or infinity, not ", options.norm);
+  require(options.maxfev.value_or(1) >= 1, "maxfev must be 1 or more, as the start is evaluated");
+  require_valid_limits(options);
+  constexpr double working_vectors = 14;
+  require_memory(bytes_of(n, 1) * working_vectors, "x0", "use fewer unknowns");
+
+  if (is_one_of<Auto>(options.method)) options.method = best_method(options, objective, n);
+  if (is_one_of<Auto>(options.step)) options.step = best_step(options.method);
+  require(is_one_of<Steepest>(options.method) || !is_one_of<BarzilaiBorwein>(options.step),
+          "step BarzilaiBorwein is a rule for steepest descent; use that method or another step");
+  require(is_one_of<Steepest, CG>(options.method) || !(options.bounds || is_preconditioned(options)),
+          options.bounds ? "bounds" : "precondition",
+          " cannot be used with this method; use auto, lbfgs, cg or steepest");
+  return options;
+}
+
+/// Calls make(settings) for the alternative that the variant holds, which is not Auto.
+template <class Made, class Variant, class Make>
+std::unique_ptr<Made> make_chosen(const Variant& choice, const Make& make) {
+  return std::visit(
+      [&](const auto& settings) -> std::unique_ptr<Made> {
+        if constexpr (std::is_same_v<decltype(settings), const Auto&>) {
+          return nullptr;
+        } else {
+          return make(settings);
+        }
+      },
+      choice);
+}
+
+}  // namespace thalweg::detail

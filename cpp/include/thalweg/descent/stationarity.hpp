@@ -1,0 +1,111 @@
+#pragma once
+
+#include <cmath>
+
+#include "thalweg/objectives/evaluator.hpp"
+
+namespace thalweg::detail {
+
+/// The test of the default stopping rule: each entry of the gradient must be no larger than the
+/// change that moving x in its last digits makes to it. That change is measured, by a few gradients
+/// at nearby points, so the test has no units and is not fooled by a poor model of the Hessian.
+class Stationarity {
+ public:
+  explicit Stationarity(Evaluator& evaluator)
+      : evaluator_(evaluator),
+        state_(evaluator.state()),
+        response_(state_.p.size()),
+        error_(evaluator.is_approximate() ? state_.p.size() : 0) {}
+
+  /// The relative change in x that a run aims to explain its gradient by.
+  double aim() const { return evaluator_.is_approximate() ? 1e-10 : 1e-13; }
+
+  /// The same for a run that can get no further, as when f has much rounding of its own.
+  double acceptable() const { return evaluator_.is_approximate() ? 1e-8 : 1e-9; }
+
+  /// How many times too large the gradient is for that relative change: at most 1 to pass.
+  double excess(double tolerance) {
+    if (has_run_away()) return infinity;
+    if (evaluator_.is_approximate()) measure_error();
+    response_.setZero();
+    double distance = leverage * tolerance;
+    double excess = infinity;
+    for (int draw = 0; draw < most_draws && excess > 1; ++draw) {
+      if (!probe(distance, draw)) {
+        distance /= std::sqrt(leverage);  // the edge of f's domain is very near
+        continue;
+      }
+      excess = compare(tolerance);
+      if (draw > 0 && excess > hopeless) break;
+    }
+    return excess;
+  }
+
+  /// The rounding error of each entry of a differenced gradient.
+  const Vector& measure_error() {
+    if (error_version_ != state_.version) {
+      state_.other = state_.now;
+      evaluator_.differentiate(state_.other, &error_);
+      error_version_ = state_.version;
+    }
+    return error_;
+  }
+
+  /// True if differences saw f change in no entry, and the run has not seen it fall either.
+  bool is_blind() {
+    return evaluator_.is_approximate() && state_.now.f != 0 && !(state_.now.f < state_.start_f) &&
+           evaluator_.space().norm(state_.now.g, infinity) == 0 &&
+           evaluator_.space().norm(measure_error(), infinity) == 0;
+  }
+
+ private:
+  /// Probes go this much further than the tolerance, so that a kink or a jump cannot pass.
+  static constexpr double leverage = 1000;
+  /// One probe may miss an entry's response by cancellation; another pattern of signs will not.
+  static constexpr int most_draws = 3;
+  static constexpr double hopeless = 100;
+
+  /// Far out in a valley with no floor, any gradient is at rounding level. There, unlike at a
+  /// minimum, it accounts for the fall in f over the distance travelled.
+  bool has_run_away() const {
+    if (state_.x_peak <= 10 * max(1.0, state_.start_x_peak)) return false;
+    const double work = evaluator_.space().reduce<1>([&](auto at, auto& t) {
+      t[0] += abs(at(state_.gradient()) * at(state_.now.x));
+    })[0];
+    return work > 0.01 * (state_.start_f - state_.now.f) + epsilon * abs(state_.now.f);
+  }
+
+  /// Raises each response to the change in g per relative move. False if g is not finite there.
+  bool probe(double distance, int draw) {
+    Point& near = state_.other;
+    for (Index i = 0; i < near.x.size(); ++i) {
+      const bool held = state_.bounded && state_.free[i] == 0;
+      const double offset = held ? 0 : distance * state_.scale(i) * scatter(i, draw);
+      near.x[i] = evaluator_.box().nudge(i, state_.now.x[i], offset);
+    }
+    evaluator_.evaluate_gradient(near);
+    near.g -= state_.now.g;
+    if (state_.bounded) near.g = (state_.free.array() > 0).select(near.g, 0);
+    if (std::isnan(evaluator_.space().norm(near.g, infinity))) return false;
+    response_ = response_.cwiseMax(near.g.cwiseAbs() / distance);
+    return true;
+  }
+
+  double compare(double tolerance) const {
+    const Vector& g = state_.gradient();
+    double excess = 0;
+    for (Index i = 0; i < g.size(); ++i) {
+      const double allowed = tolerance * response_[i] + (error_.size() > 0 ? 2 * error_[i] : 0);
+      if (g[i] != 0) excess = max(excess, abs(g[i]) / allowed);
+    }
+    return evaluator_.space().largest(excess);
+  }
+
+  Evaluator& evaluator_;
+  State& state_;
+  Vector response_;
+  Vector error_;
+  Count error_version_ = -1;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/directions/direction.hpp"
+
+namespace thalweg {
+
+/// p = −gᵢ·eᵢ for the entry with the largest |gᵢ| (the Gauss-Southwell rule).
+struct Coordinate {};
+
+namespace detail {
+
+class CoordinateDirection final : public Direction {
+ public:
+  Proposal propose(State& state) override {
+    const Vector& g = state.gradient();
+    Index steepest = 0;
+    while (abs(g[steepest]) < state.grad_peak) ++steepest;
+    state.p.setZero();
+    state.p[steepest] = -g[steepest];
+    return {-g[steepest] * g[steepest]};
+  }
+};
+
+inline std::unique_ptr<Direction> make_direction(const Coordinate& /*settings*/,
+                                                 Evaluator& /*evaluator*/,
+                                                 Operator* /*preconditioner*/) {
+  return std::make_unique<CoordinateDirection>();
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/directions/direction.hpp"
+
+namespace thalweg {
+
+/// p = −g, or −M⁻¹g with a preconditioner.
+struct Steepest {};
+
+namespace detail {
+
+class SteepestDirection final : public Direction {
+ public:
+  SteepestDirection(const Space& space, Operator* preconditioner)
+      : space_(space), z_(preconditioner, space.size()) {}
+
+  Proposal propose(State& state) override { return {point_downhill(space_, state, z_.current(state))}; }
+
+ private:
+  const Space& space_;
+  PreconditionedGradient z_;
+};
+
+inline std::unique_ptr<Direction> make_direction(const Steepest& /*settings*/, Evaluator& evaluator,
+                                                 Operator* preconditioner) {
+  return std::make_unique<SteepestDirection>(evaluator.space(), preconditioner);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,50 @@
+#pragma once
+
+#include "thalweg/core/types.hpp"
+#include "thalweg/kernels/thread_count.hpp"
+#include "thalweg/kernels/thread_pool.hpp"
+
+namespace thalweg::detail {
+
+/// Calls body(lane, turn) once for each of the team's lanes and each of `turns` turns. Any thread
+/// may run any chunk, so a chunk writes only to places of its own.
+template <class Body>
+void parallel_for(Team team, int turns, const Body& body) {
+#ifndef THALWEG_NO_THREADS
+  if (team.workers > 1) {
+    const auto run = [](const void* erased, int lane, int turn) {
+      (*static_cast<const Body*>(erased))(lane, turn);
+    };
+    if (ThreadPool::try_run(team, {run, &body, turns})) return;
+  }
+#endif
+  for (int lane = 0; lane < team.lanes; ++lane) {
+    for (int turn = 0; turn < turns; ++turn) body(lane, turn);
+  }
+}
+
+/// Calls body(task) for each task below `tasks`, dealt out to the lanes in turn.
+template <class Body>
+void parallel_tasks(Team team, Index tasks, const Body& body) {
+  const auto turns = static_cast<int>((tasks + team.lanes - 1) / team.lanes);
+  if (turns == 0) return;
+  parallel_for(team, turns, [&](int lane, int turn) {
+    const Index task = Index{turn} * team.lanes + lane;
+    if (task < tasks) body(task);
+  });
+}
+
+struct Range {
+  Index begin = 0;
+  Index end = 0;
+  Index size() const { return end - begin; }
+};
+
+/// Part `part` of `parts` near-equal pieces of [0, n), cut at whole cache lines of doubles.
+inline Range share(Index n, Index part, Index parts) {
+  constexpr Index line = 8;
+  const auto cut = [&](Index k) { return k == parts ? n : n * k / parts / line * line; };
+  return {cut(part), cut(part + 1)};
+}
+
+}  // namespace thalweg::detail

@@ -1,0 +1,93 @@
+#pragma once
+
+#include <array>
+
+#include "thalweg/kernels/parallel.hpp"
+#include "thalweg/kernels/simd.hpp"
+
+// A sweep is one fused pass over some vectors. Its body is a generic lambda, which is run on whole
+// packs and then on the entries left over:
+//
+//   [&](auto at, auto& tally) {
+//     at.store(r, at(r) - alpha * at(q));
+//     tally[0] += at(r) * at(r);
+//   }
+//
+// The first `Sums` entries of the tally are added up, and the next `Peaks` are maximised, from 0.
+
+namespace thalweg::detail {
+
+struct PackCursor {
+  Index index;
+  template <class Dense>
+  THALWEG_INLINE Pack operator()(const Dense& vector) const {
+    return Pack::load(vector.data() + index);
+  }
+  template <class Dense>
+  THALWEG_INLINE void store(Dense& vector, Pack value) const {
+    value.store(vector.data() + index);
+  }
+};
+
+struct EntryCursor {
+  Index index;
+  template <class Dense>
+  THALWEG_INLINE double operator()(const Dense& vector) const {
+    return vector.data()[index];
+  }
+  template <class Dense>
+  THALWEG_INLINE void store(Dense& vector, double value) const {
+    vector.data()[index] = value;
+  }
+};
+
+template <int Size>
+using Tally = std::array<double, Size>;
+
+template <int Sums, int Peaks, class Body>
+THALWEG_INLINE Tally<Sums + Peaks> sweep_range(Range range, const Body& body) {
+  constexpr int size = Sums + Peaks;
+  constexpr Index width = Pack::width;
+  Tally<size> tally{};
+  Index i = range.begin;
+  if (range.size() >= 2 * width) {
+    // Two sets of accumulators hide the latency of the additions.
+    std::array<Pack, size> even{};
+    std::array<Pack, size> odd{};
+    for (; i + 2 * width <= range.end; i += 2 * width) {
+      body(PackCursor{i}, even);
+      body(PackCursor{i + width}, odd);
+    }
+    unroll<size>([&](auto k) THALWEG_INLINE_LAMBDA {
+      tally[k] = k < Sums ? (even[k] + odd[k]).sum() : max(even[k], odd[k]).largest();
+    });
+  }
+  for (; i < range.end; ++i) body(EntryCursor{i}, tally);
+  return tally;
+}
+
+/// Entries from which a second thread speeds up a pass over a few vectors.
+inline constexpr double sweep_grain = 16384;
+
+template <int Sums, int Peaks, class Body>
+EIGEN_DONT_INLINE Tally<Sums + Peaks> sweep_in_lanes(Team team, Index n, const Body& body) {
+  std::array<Tally<Sums + Peaks>, most_threads> parts{};
+  parallel_for(team, 1, [&](int lane, int /*turn*/) {
+    parts[lane] = sweep_range<Sums, Peaks>(share(n, lane, team.lanes), body);
+  });
+  Tally<Sums + Peaks> tally{};
+  for (int lane = 0; lane < team.lanes; ++lane) {
+    unroll<Sums + Peaks>([&](auto k) {
+      tally[k] = k < Sums ? tally[k] + parts[lane][k] : max(tally[k], parts[lane][k]);
+    });
+  }
+  return tally;
+}
+
+template <int Sums, int Peaks, class Body>
+THALWEG_INLINE Tally<Sums + Peaks> sweep(Team team, Index n, const Body& body) {
+  if (team.lanes > 1) return sweep_in_lanes<Sums, Peaks>(team, n, body);
+  return sweep_range<Sums, Peaks>({0, n}, body);
+}
+
+}  // namespace thalweg::detail

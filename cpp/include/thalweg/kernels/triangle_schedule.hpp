@@ -1,0 +1,83 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "thalweg/kernels/sweep.hpp"
+
+namespace thalweg::detail {
+
+/// Shares a product with a lower triangle among threads. A band of rows adds to every entry of y
+/// above its end, so each band has a vector of its own, and these are summed in a fixed order.
+class TriangleSchedule {
+ public:
+  /// Bands start at multiples of `panel` rows.
+  TriangleSchedule(Index n, Index panel, int threads) : n_(n) {
+    const double entries = 0.5 * static_cast<double>(n) * static_cast<double>(n);
+    team_ = choose_team(threads, entries, thread_grain);
+    turns_ = static_cast<int>(std::clamp(entries / team_.lanes / band_grain, 1.0, most_turns));
+    const int bands = team_.lanes * turns_;
+    if (bands == 1) return;
+    for (int band = 0; band < bands; ++band) {
+      const double row = static_cast<double>(n) * std::sqrt(static_cast<double>(band) / bands);
+      cuts_.push_back(std::lround(row / static_cast<double>(panel)) * panel);
+      cuts_.back() = std::min(cuts_.back(), n / panel * panel);
+    }
+    cuts_.push_back(n);
+    partial_.resize((n + padding - 1) / padding * padding + padding, bands - 1);
+  }
+
+  Team team() const { return team_; }
+
+  /// Sets y to the sum of what add_rows(rows, target) adds to its target, over all bands.
+  template <class AddRows>
+  void run(double* y, const AddRows& add_rows) {
+    if (cuts_.empty()) {
+      std::fill_n(y, n_, 0.0);
+      add_rows(Range{0, n_}, y);
+    } else {
+      run_bands(y, add_rows);
+    }
+  }
+
+ private:
+  /// Entries for which a thread's share takes a few times as long as handing it over.
+  static constexpr double thread_grain = 16384;
+  /// Entries for which a band takes far longer than clearing and summing its vector.
+  static constexpr double band_grain = 131072;
+  /// Enough for a late thread's share to be taken over, and keeps memory at O(n) per thread.
+  static constexpr double most_turns = 8;
+  static constexpr Index padding = 8;  // no two bands write to one cache line
+
+  template <class AddRows>
+  EIGEN_DONT_INLINE void run_bands(double* y, const AddRows& add_rows) {
+    const Index last = partial_.cols();
+    // Going back and forth starts each product on the bands that the last one left in cache.
+    backward_ = !backward_;
+    parallel_for(team_, turns_, [&](int lane, int turn) {
+      const Index band = (team_.lanes - 1 - lane) * turns_ + (backward_ ? turns_ - 1 - turn : turn);
+      double* target = band == last ? y : partial_.col(band).data();
+      std::fill_n(target, cuts_[band + 1], 0.0);
+      add_rows(Range{cuts_[band], cuts_[band + 1]}, target);
+    });
+    const int parts = static_cast<double>(partial_.size()) > 2 * sweep_grain ? team_.lanes : 1;
+    parallel_for(parts > 1 ? team_ : Team{}, 1, [&](int lane, int /*turn*/) {
+      const Range rows = share(n_, lane, parts);
+      for (Index band = 0; band < last; ++band) {
+        const Index size = std::min(rows.end, cuts_[band + 1]) - rows.begin;
+        if (size <= 0) continue;
+        VectorView(y + rows.begin, size) += partial_.col(band).segment(rows.begin, size);
+      }
+    });
+  }
+
+  Index n_;
+  Team team_;
+  int turns_ = 1;
+  bool backward_ = false;
+  std::vector<Index> cuts_;
+  Matrix partial_;
+};
+
+}  // namespace thalweg::detail

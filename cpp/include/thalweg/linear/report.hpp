@@ -1,0 +1,115 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <string>
+#include <vector>
+
+#include "thalweg/linear/column.hpp"
+#include "thalweg/linear/options.hpp"
+
+namespace thalweg::detail {
+
+/// ½xᵀAx − bᵀx, from the residual.
+inline double objective_of(const Space& space, const Column& column) {
+  return -0.5 * space.reduce<1>([&](auto at, auto& t) {
+    t[0] += at(column.x) * (at(column.b) + column.scale * at(column.r));
+  })[0];
+}
+
+/// The column that speaks for the run: the first failure, else the one nearest to its tolerance.
+inline std::size_t leading_column(const std::vector<Column>& columns) {
+  std::size_t leader = 0;
+  for (std::size_t k = 0; k < columns.size(); ++k) {
+    if (!is_success(*columns[k].status)) return k;
+    const Column& rival = columns[leader];
+    if (rival.target == 0 || columns[k].true_norm / columns[k].target > rival.true_norm / rival.target) {
+      leader = k;
+    }
+  }
+  return leader;
+}
+
+inline const char* describe(Flaw flaw) {
+  switch (flaw) {
+    case Flaw::diagonal:
+      return "A is not positive definite, as a diagonal entry is negative; ";
+    case Flaw::curvature:
+      return "A is not positive definite, as p'Ap <= 0 for a search direction p; ";
+    case Flaw::singular:
+      return "A is singular to working precision and b is not in its range; ";
+    case Flaw::preconditioner:
+      break;
+  }
+  return "the preconditioner is not positive definite, as r'z <= 0 for a residual r; ";
+}
+
+inline const char* describe_cause(const Column& column) {
+  switch (*column.status) {
+    case Status::max_iterations:
+      return "maxiter was reached; ";
+    case Status::max_time:
+      return "max_time was reached; ";
+    case Status::stopped:
+      return "the run was asked to stop; ";
+    case Status::not_positive_definite:
+      return describe(column.flaw);
+    case Status::not_finite:
+      return "a product or the solution is not finite; ";
+    case Status::precision_limit:
+      return "rounding keeps the residual from falling, so raise rtol or atol; ";
+    default:
+      return "";
+  }
+}
+
+template <class Values>
+void report_column(const Column& column, Index k, SolveResultOf<Values>& result) {
+  const auto set = [k](auto& figure, double value) {
+    if constexpr (std::is_same_v<Values, Vector>) {
+      static_cast<void>(k);
+      figure = value;
+    } else {
+      figure[k] = value;
+    }
+  };
+  result.x.col(k) = column.x;
+  result.jac.col(k) = -column.scale * column.r;
+  set(result.residual_norm, column.true_norm);
+
+  const Interval spectrum = column.estimates.spectrum();
+  const bool known = spectrum.low <= spectrum.high * (1 + 1e-9) &&
+                     column.status != Status::not_positive_definite;
+  set(result.condition_estimate, known ? std::max(1.0, spectrum.high / spectrum.low) : not_a_number);
+  const double error = column.true_norm * std::sqrt(column.error_weight / spectrum.low);
+  set(result.error_estimate, column.true_norm == 0 ? 0 : known ? error : not_a_number);
+}
+
+template <class Values>
+void report(const Space& space, const std::vector<Column>& columns, SolveResultOf<Values>& result) {
+  const auto count = static_cast<Index>(columns.size());
+  result.x.resize(space.size(), count);
+  result.jac.resize(space.size(), count);
+  if constexpr (!std::is_same_v<Values, Vector>) {
+    result.residual_norm.resize(count);
+    result.condition_estimate.resize(count);
+    result.error_estimate.resize(count);
+  }
+  result.fun = 0;
+  for (Index k = 0; k < count; ++k) {
+    report_column(columns[k], k, result);
+    result.fun += objective_of(space, columns[k]);
+  }
+
+  const std::size_t leader = leading_column(columns);
+  result.status = count > 0 ? *columns[leader].status : Status::converged_residual;
+  open_message(result);
+  if (count == 0) return append(result.message, "b has no columns.");
+  const Column& column = columns[leader];
+  if (count > 1) append(result.message, "in column ", leader, result.success() ? ", the worst, " : ", ");
+  append(result.message, describe_cause(column), "the true residual ", column.true_norm,
+         column.true_norm <= column.target ? " is within" : " is above", " the tolerance ",
+         column.target, ".");
+}
+
+}  // namespace thalweg::detail

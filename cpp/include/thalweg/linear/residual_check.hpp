@@ -1,0 +1,83 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "thalweg/linear/column.hpp"
+#include "thalweg/linear/equipment.hpp"
+
+namespace thalweg::detail {
+
+/// Judges a column by its true residual. Nothing else may declare it solved.
+class ResidualCheck {
+ public:
+  ResidualCheck(const Space& space, Equipment& equipment) : space_(space), equipment_(equipment) {}
+
+  /// Judges the start, given q = A·x.
+  void open(Column& column) const {
+    column.best_norm = infinity;
+    column.setbacks = 0;
+    measure(column);
+    column.adopt_residual(true);
+    column.check_level = std::max(column.target, epsilon * column.true_norm);
+  }
+
+  /// Judges an iterate, given q = A·x, and prepares the recurrence to go on if it falls short.
+  void review(Column& column) const {
+    const double claimed = column.residual_norm();
+    const double record = column.best_norm;
+    measure(column);
+    const bool misled = column.true_norm > tolerated_gap * claimed;
+    column.adopt_residual(misled);
+    if (column.status) return;
+
+    column.setbacks = column.true_norm < real_gain * record ? 0 : column.setbacks + 1;
+    if (column.setbacks >= most_setbacks) column.status = Status::precision_limit;
+    const double aim = std::min(column.target, least_fall * column.true_norm);
+    column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
+  }
+
+  /// Takes the true residual, given q = A·x, and leaves it in q.
+  void measure(Column& column) const {
+    column.q = column.b - column.q;
+    column.true_norm = space_.norm(column.q);
+    if (!std::isfinite(column.true_norm) || std::isnan(space_.norm(column.x, infinity))) {
+      column.true_norm = infinity;
+      if (!column.status) column.status = Status::not_finite;
+    } else if (is_swamped(column)) {
+      column.true_norm = infinity;
+      column.status = Status::not_positive_definite;
+      column.flaw = Flaw::singular;
+    } else if (column.true_norm <= column.target) {
+      column.status = Status::converged_residual;
+    } else if (column.true_norm < column.best_norm) {
+      column.best_norm = column.true_norm;
+      column.best_x = column.x;
+    }
+  }
+
+ private:
+  /// A recurrence that is off by more than this has a direction not worth keeping.
+  static constexpr double tolerated_gap = 2;
+  /// Between checks the recurrence must fall this far, so that a lack of gain means something.
+  static constexpr double least_fall = 0.25;
+  /// Near the floor that rounding sets, checks come this often.
+  static constexpr double fall_when_misled = 0.01;
+  static constexpr double real_gain = 0.8;
+  static constexpr int most_setbacks = 3;
+
+  /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
+  bool is_swamped(const Column& column) const {
+    const Vector* diagonal = equipment_.matrix().diagonal();
+    if (diagonal == nullptr || column.true_norm > column.target) return false;
+    const double terms = space_.reduce<0, 1>([&](auto at, auto& t) {
+      t[0] = max(t[0], abs(epsilon * at(*diagonal) * at(column.x)));
+    })[0];
+    return terms > std::max(0.1 * column.b_norm, column.target);
+  }
+
+  const Space& space_;
+  Equipment& equipment_;
+};
+
+}  // namespace thalweg::detail

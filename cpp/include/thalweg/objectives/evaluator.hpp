@@ -1,0 +1,191 @@
+#pragma once
+
+#include <cmath>
+
+#include "thalweg/core/box.hpp"
+#include "thalweg/core/space.hpp"
+#include "thalweg/core/state.hpp"
+#include "thalweg/core/status.hpp"
+#include "thalweg/core/timer.hpp"
+#include "thalweg/objectives/finite_differences.hpp"
+#include "thalweg/objectives/objective.hpp"
+
+namespace thalweg::detail {
+
+/// The only caller of the objective. It counts the calls, and throws Halt in place of one that
+/// would pass a limit.
+class Evaluator {
+ public:
+  Evaluator(Objective& objective, const Space& space, const Box& box, State& state, Timer& timer)
+      : objective_(objective),
+        source_(objective.gradient_source()),
+        space_(space),
+        box_(box),
+        state_(state),
+        timer_(timer),
+        differences_(is_approximate() ? space.size() : 0, box),
+        unused_(source_ == Objective::Gradient::with_value ? 0 : space.size()) {}
+
+  Objective& objective() const { return objective_; }
+  const Space& space() const { return space_; }
+  const Box& box() const { return box_; }
+  State& state() const { return state_; }
+  Timer& timer() const { return timer_; }
+  Count values() const { return values_; }
+  Count gradients() const { return gradients_; }
+
+  /// True if gradients come from finite differences.
+  bool is_approximate() const { return source_ == Objective::Gradient::none; }
+
+  void reset() {
+    values_ = gradients_ = 0;
+    differences_.set_central(false);
+  }
+
+  /// Allows `count` more evaluations. The first is exempt from the clock, as a result needs it.
+  void allow(Count count) {
+    limit_ = count < unlimited - values_ ? values_ + count : unlimited;
+    closing_ = true;
+  }
+
+  /// Marks the next evaluation as the one that a result needs.
+  void close() { closing_ = true; }
+
+  /// Counts one evaluation, keeping `reserve` more in hand.
+  void charge(int reserve = 0) {
+    if (values_ + reserve >= limit_) throw Halt{Status::max_evaluations};
+    watch_clock(reserve);
+    ++values_;
+  }
+
+  /// Throws Halt if time is up.
+  void watch_clock(int reserve = 0) {
+    if (!std::exchange(closing_, false) && timer_.expired(1 + reserve)) throw Halt{Status::max_time};
+  }
+
+  /// Sets point.f, and point.g if that comes with it.
+  void evaluate(Point& point) {
+    point.f = infinity;
+    point.has_gradient = false;
+    charge();
+    point.f = objective_.value(point.x, point.g);
+    if (source_ == Objective::Gradient::with_value) accept_gradient(point);
+  }
+
+  /// Sets point.g for a point that has been evaluated. See FiniteDifferences for `error`.
+  void differentiate(Point& point, Vector* error = nullptr) {
+    if (point.has_gradient && error == nullptr) return;
+    point.has_gradient = false;
+    if (!std::isfinite(point.f)) {
+      point.g.setConstant(not_a_number);
+      return;
+    }
+    if (is_approximate()) {
+      differences_.differentiate([this](const Vector& x) { return value(x); }, point, state_.reach,
+                                 error);
+    } else {
+      watch_clock();
+      objective_.gradient(point.x, point.g);
+    }
+    accept_gradient(point);
+  }
+
+  /// Sets point.g where f itself is of no interest.
+  void evaluate_gradient(Point& point) {
+    point.has_gradient = false;
+    point.f = state_.now.f;
+    if (source_ != Objective::Gradient::separate) evaluate(point);
+    differentiate(point);
+    if (state_.improves(point.f)) state_.best = point;
+  }
+
+  /// f at a point that serves a difference, and is kept only if it is the lowest so far.
+  double value(const Vector& x) {
+    charge();
+    const double f = objective_.value(x, unused_);
+    if (state_.improves(f)) {
+      state_.best.x = x;
+      state_.best.f = f;
+      state_.best.has_gradient = false;
+    }
+    return f;
+  }
+
+  /// Evaluates the current point from scratch. Returns false if it is not finite.
+  bool refresh() {
+    Point& fresh = state_.other;
+    fresh.x = state_.now.x;
+    evaluate(fresh);
+    differentiate(fresh);
+    state_.now.swap(fresh);
+    state_.evaluated = true;
+    return state_.measure(space_, box_);
+  }
+
+  /// Makes the current gradient as good as it can be. Returns false if it already was.
+  bool sharpen() {
+    const bool coarse = is_approximate() && !differences_.is_central();
+    if (state_.evaluated && !coarse) return false;
+    if (coarse) differences_.set_central(true);
+    state_.evaluated = false;  // stays so if a limit cuts the evaluation short
+    if (!refresh()) throw Halt{Status::not_finite};
+    return true;
+  }
+
+  /// product = H·v at the current point, from the objective or from a difference of gradients.
+  void hessian_product(const Vector& v, Vector& product) {
+    watch_clock();
+    if (objective_.hessian_product(state_.now.x, v, product)) return;
+    const double relative_step = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
+    const double step = relative_step / spread(v);
+    Point& near = state_.other;
+    near.x = state_.now.x + step * v;
+    box_.project(near.x);
+    evaluate_gradient(near);
+    product = (near.g - state_.now.g) / step;
+  }
+
+  /// The largest entry of v, each in units of the length on which that entry of x varies.
+  double spread(const Vector& v) const {
+    double largest = 0;
+    for (Index i = 0; i < v.size(); ++i) {
+      largest = max(largest, abs(v[i]) / FiniteDifferences::length(state_.now.x[i], state_.reach[i]));
+    }
+    return space_.largest(largest);
+  }
+
+  void persist(Archive& archive) {
+    bool central = differences_.is_central();
+    archive.whole("nfev", values_);
+    archive.whole("njev", gradients_);
+    archive.whole("central", central, 1);
+    differences_.set_central(central);
+  }
+
+ private:
+  void accept_gradient(Point& point) {
+    if (point.g.size() != point.x.size()) {
+      const Index returned = point.g.size();
+      point.g.resize(point.x.size());
+      refuse("the gradient has ", returned, " entries but x has ", point.x.size(),
+             "; give one for each entry of x");
+    }
+    point.has_gradient = true;
+    ++gradients_;
+  }
+
+  Objective& objective_;
+  Objective::Gradient source_;
+  const Space& space_;
+  const Box& box_;
+  State& state_;
+  Timer& timer_;
+  FiniteDifferences differences_;
+  Vector unused_;
+  Count values_ = 0;
+  Count gradients_ = 0;
+  Count limit_ = unlimited;
+  bool closing_ = false;
+};
+
+}  // namespace thalweg::detail

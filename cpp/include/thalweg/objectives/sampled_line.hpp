@@ -1,0 +1,170 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "thalweg/core/line.hpp"
+#include "thalweg/objectives/evaluator.hpp"
+
+namespace thalweg::detail {
+
+/// The line of any objective: each trial is an evaluation. Bounds bend it into the projected path.
+class SampledLine final : public Line {
+ public:
+  explicit SampledLine(Evaluator& evaluator)
+      : evaluator_(evaluator), space_(evaluator.space()), state_(evaluator.state()) {}
+
+  Sample at(double alpha, Want want) override {
+    move_to(alpha);
+    const bool suspect = may_be_noise();
+    if (std::isfinite(sample_.change) && std::isnan(sample_.slope) &&
+        (want != Want::value || trial().has_gradient || suspect)) {
+      const bool along = want != Want::gradient && slope_is_dear() && !state_.bounded;
+      sample_.slope = along ? difference_along() : slope_from_gradient();
+      if (!std::isfinite(sample_.slope)) sample_.change = not_a_number;
+    }
+    if (suspect) learn_noise();
+    met_non_finite_ = met_non_finite_ || std::isnan(sample_.change);
+    return sample_;
+  }
+
+  double curvature() override {
+    set_aside();
+    scratch_.resize(space_.size());
+    evaluator_.hessian_product(state_.p, scratch_);
+    return space_.dot(state_.p, scratch_);
+  }
+
+  bool advance(double alpha) override {
+    move_to(alpha);
+    evaluator_.differentiate(trial());
+    holds_trial_ = false;
+    if (!state_.advance(space_, evaluator_.box(), alpha, slope())) return false;
+    state_.evaluated = true;
+    state_.noise *= noise_decay;
+    return true;
+  }
+
+  bool slope_is_dear() const override { return evaluator_.is_approximate(); }
+  bool met_non_finite() const override { return met_non_finite_; }
+
+  double noise() const override { return max(state_.noise, usual_roundings * epsilon * abs(state_.now.f)); }
+
+  double resolution() override {
+    if (resolution_ < 0) {
+      constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
+      resolution_ = epsilon / space_.reduce<0, 1>([&](auto at, auto& t) {
+        t[0] = max(t[0], abs(at(state_.p)) / (entry_scale(at(state_.now.x), at(state_.reach)) + tiny));
+      })[0];
+    }
+    return resolution_;
+  }
+
+  void set_aside() override {
+    if (holds_trial_ && state_.improves(trial().f)) state_.best.swap(trial());
+    holds_trial_ = false;
+  }
+
+ private:
+  /// The rounding in a sum of many terms of one sign.
+  static constexpr double usual_roundings = 16;
+  /// Measured noise fades, since it may shrink with f.
+  static constexpr double noise_decay = 0.5;
+  /// Over a relative step this short, a smooth function is a parabola.
+  static constexpr double short_step = 1e-5;
+  /// A fall in f by this factor, or a step this much longer than x, is taken to have no end.
+  static constexpr double endless = 1e100;
+
+  Point& trial() const { return state_.other; }
+
+  void forget() override {
+    set_aside();
+    resolution_ = -1;
+    met_non_finite_ = false;
+  }
+
+  void move_to(double alpha) {
+    if (holds_trial_ && sample_.alpha == alpha) return;
+    set_aside();
+    sample_ = {alpha, not_a_number, alpha * slope()};
+    const auto tally = space_.reduce<1, 1>([&](auto at, auto& t) {
+      const auto x = at(state_.now.x) + alpha * at(state_.p);
+      at.store(trial().x, x);
+      t[0] += x - x;
+      t[1] = max(t[1], abs(x));
+    });
+    trial().f = infinity;
+    trial().has_gradient = false;
+    if (tally[0] == 0) {
+      if (state_.bounded) bend();
+      evaluator_.evaluate(trial());
+    }
+    holds_trial_ = true;
+    if (std::isfinite(trial().f)) sample_.change = trial().f - state_.now.f;
+    if (falls_without_end(state_.bounded ? 0 : tally[1])) throw Halt{Status::unbounded};
+  }
+
+  void bend() {
+    evaluator_.box().project(trial().x);
+    double linear = 0;
+    for (Index i = 0; i < trial().x.size(); ++i) {
+      if (state_.p[i] != 0) linear += state_.now.g[i] * (trial().x[i] - state_.now.x[i]);
+    }
+    sample_.linear_change = min(space_.sum(linear), 0.0);
+  }
+
+  bool falls_without_end(double x_peak) const {
+    const double length = max(1.0, state_.start_x_peak);
+    const double height = max(max(1.0, abs(state_.start_f)), state_.start_grad_peak * length);
+    return trial().f == -infinity || trial().f < -endless * height ||
+           (x_peak > endless * length && sample_.change < 0);
+  }
+
+  double slope_from_gradient() {
+    evaluator_.differentiate(trial());
+    if (!state_.bounded) return space_.dot(trial().g, state_.p);
+    double slope = 0;
+    for (Index i = 0; i < trial().x.size(); ++i) {
+      const bool held = evaluator_.box().blocks(i, trial().x[i], -trial().g[i]);
+      if (!held && !std::isfinite(trial().g[i])) slope = not_a_number;
+      const bool moving = state_.p[i] != 0 && !evaluator_.box().blocks(i, trial().x[i], state_.p[i]);
+      if (moving) slope += trial().g[i] * state_.p[i];
+    }
+    return space_.sum(slope);
+  }
+
+  /// φ′ from two more values, in place of the n or 2n that a gradient takes.
+  double difference_along() {
+    const double step = FiniteDifferences::central_step / evaluator_.spread(state_.p);
+    scratch_ = trial().x + step * state_.p;
+    const double ahead = evaluator_.value(scratch_) - trial().f;
+    scratch_ = trial().x - step * state_.p;
+    const double behind = evaluator_.value(scratch_) - trial().f;
+    const bool clear = std::isfinite(ahead - behind) && abs(ahead) + abs(behind) > 100 * noise();
+    return clear ? (ahead - behind) / (2 * step) : slope_from_gradient();
+  }
+
+  /// True if f rose, by a trifle, over a step far too short to explain that.
+  bool may_be_noise() {
+    const double trifle = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
+    return sample_.change > max(noise(), -4 * sample_.linear_change) && sample_.change < trifle &&
+           sample_.alpha * epsilon < short_step * resolution();
+  }
+
+  // Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a rise
+  // which the slopes at both ends rule out.
+  void learn_noise() {
+    if (sample_.change > 4 * sample_.alpha * abs(sample_.slope)) state_.noise = 4 * sample_.change;
+  }
+
+  Evaluator& evaluator_;
+  const Space& space_;
+  State& state_;
+  Sample sample_;
+  Vector scratch_;
+  double resolution_ = -1;
+  bool holds_trial_ = false;
+  bool met_non_finite_ = false;
+};
+
+}  // namespace thalweg::detail

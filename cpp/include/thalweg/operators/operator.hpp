@@ -1,0 +1,62 @@
+#pragma once
+
+#include <cmath>
+#include <vector>
+
+#include "thalweg/core/text.hpp"
+#include "thalweg/core/types.hpp"
+
+namespace thalweg::detail {
+
+/// One product to form: *out = A·*in.
+struct Product {
+  const Vector* in;
+  Vector* out;
+};
+
+using Products = std::vector<Product>;
+
+/// A symmetric linear map. It owns work space, so it serves one run at a time.
+class Operator : public Interface {
+ public:
+  virtual Index size() const = 0;
+
+  /// y = A·x, where y already has its size and is not x.
+  virtual void apply(const Vector& x, Vector& y) = 0;
+
+  /// Several products, which may share one pass over A.
+  virtual void apply_all(const Products& products) {
+    for (const Product& product : products) apply(*product.in, *product.out);
+  }
+
+  /// Products with A entry for entry as the caller gave it, rounding-level asymmetry included.
+  virtual void apply_as_given(const Products& products) { apply_all(products); }
+
+  /// Null if the entries are not known.
+  virtual const Vector* diagonal() const { return nullptr; }
+};
+
+/// The first negative diagonal entry, which proves that A is not positive definite, or -1.
+inline Index negative_diagonal_entry(const Operator& a) {
+  const Vector* diagonal = a.diagonal();
+  for (Index i = 0; diagonal != nullptr && i < diagonal->size(); ++i) {
+    if ((*diagonal)[i] < 0) return i;
+  }
+  return -1;
+}
+
+inline void require_square(Index rows, Index columns) {
+  require(rows == columns, "A must be square, but is ", rows, " x ", columns,
+          "; for a rectangular system, minimise a LeastSquares objective");
+}
+
+[[noreturn]] inline void refuse_entry(Index row, Index column, double entry, double mirror) {
+  if (std::isfinite(entry) && !std::isfinite(mirror)) std::swap(row, column);
+  require(std::isfinite(entry) && std::isfinite(mirror), "A contains NaN or infinity at [", row,
+          ", ", column, "]; replace that entry");
+  refuse("A is not symmetric: A[", row, ", ", column, "] = ", entry, " but A[", column, ", ", row,
+         "] = ", mirror, " (a difference of ", std::abs(entry - mirror),
+         "); fill both triangles, or use (A + A.T) / 2 if the difference is noise");
+}
+
+}  // namespace thalweg::detail

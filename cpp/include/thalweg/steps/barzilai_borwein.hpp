@@ -1,0 +1,73 @@
+#pragma once
+
+#include <algorithm>
+#include <memory>
+
+#include "thalweg/steps/bracketing.hpp"
+#include "thalweg/steps/exact.hpp"
+
+namespace thalweg {
+
+/// For steepest descent: the step that would have been exact in the last iteration. f may rise,
+/// but not above its highest value in the last few iterations (Grippo, Lampariello and Lucidi).
+struct BarzilaiBorwein {};
+
+namespace detail {
+
+class BarzilaiBorweinRule final : public StepRule {
+ public:
+  explicit BarzilaiBorweinRule(const Space& space) : space_(space), recent_(window) {}
+
+  double choose(Line& line, const State& state, bool has_length) override {
+    const double headroom = max(recent_.maxCoeff() - state.now.f, 0.0) + line.noise();
+    if (next_ > 0) {
+      const Sample sample = line.at(next_, Want::value);
+      // On a convex parabola the unguarded method converges (Raydan, 1993), and faster.
+      if (line.is_parabola()) return std::isnan(sample.change) ? no_step : next_;
+      if (sample.change <= headroom + fraction * sample.linear_change &&
+          std::isfinite(line.at(next_, Want::gradient).change)) {
+        return next_;
+      }
+    }
+    if (line.is_parabola()) return vertex_of(line);
+    Bracketing search(line, fraction, 0.9, Want::gradient);
+    return search.search(next_ > 0 ? next_ : first_trial(line, state, has_length));
+  }
+
+  void learn(const State& state) override {
+    recent_[state.nit % window] = state.last_f;
+    const auto sums = space_.reduce<2>([&](auto at, auto& t) {
+      t[0] += at(state.last_p) * (at(state.gradient()) - at(state.last_gradient()));
+      t[1] += at(state.last_p) * at(state.last_gradient());
+    });
+    next_ = -state.alpha * sums[1] / sums[0];  // sᵀMs / sᵀy, as s = −α·M⁻¹g
+    if (!(next_ > 0 && next_ < infinity)) next_ = 0;
+  }
+
+  void reset() override {
+    recent_.setConstant(-infinity);
+    next_ = 0;
+  }
+
+  void persist(Archive& archive) override {
+    if (!archive.section("bb")) return;
+    archive.field("bb.recent", recent_);
+    archive.field("bb.next", next_);
+  }
+
+ private:
+  /// Long enough that the rises which give the method its speed are rarely cut.
+  static constexpr Index window = 20;
+  static constexpr double fraction = 1e-4;
+
+  const Space& space_;
+  Vector recent_;
+  double next_ = 0;
+};
+
+inline std::unique_ptr<StepRule> make_rule(const BarzilaiBorwein& /*settings*/, const Space& space) {
+  return std::make_unique<BarzilaiBorweinRule>(space);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/steps/bracketing.hpp"
+
+namespace thalweg {
+
+/// The minimiser along the line: −gᵀp / pᵀAp on a quadratic, else found by a search.
+struct Exact {};
+
+namespace detail {
+
+inline double vertex_of(Line& parabola) {
+  const double alpha = -parabola.slope() / parabola.curvature();
+  return alpha > 0 && alpha < infinity ? alpha : no_step;
+}
+
+class ExactRule final : public StepRule {
+ public:
+  double choose(Line& line, const State& state, bool has_length) override {
+    if (line.is_parabola()) return vertex_of(line);
+    // The fall in the slope that counts as exact: near what gradients, or differences, can show.
+    const double flatness = line.slope_is_dear() ? 1e-8 : 1e-10;
+    return Bracketing(line, 0, flatness, Want::slope).search(first_trial(line, state, has_length));
+  }
+};
+
+inline std::unique_ptr<StepRule> make_rule(const Exact& /*settings*/, const Space& /*space*/) {
+  return std::make_unique<ExactRule>();
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/steps/step_rule.hpp"
+
+namespace thalweg {
+
+/// The same α in every iteration, even when f rises.
+struct Fixed {
+  double size = 0;
+};
+
+namespace detail {
+
+class FixedRule final : public StepRule {
+ public:
+  explicit FixedRule(const Fixed& settings) : size_(settings.size) { require_positive("size", size_); }
+
+  double choose(Line& /*line*/, const State& /*state*/, bool /*has_length*/) override { return size_; }
+  bool searches() const override { return false; }
+
+ private:
+  double size_;
+};
+
+inline std::unique_ptr<StepRule> make_rule(const Fixed& settings, const Space& /*space*/) {
+  return std::make_unique<FixedRule>(settings);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/steps/bracketing.hpp"
+#include "thalweg/steps/exact.hpp"
+
+namespace thalweg {
+
+/// α = −gᵀp / pᵀHp, with a search in its place where pᵀHp ≤ 0 or the step would raise f.
+struct QuadraticModel {};
+
+namespace detail {
+
+class QuadraticModelRule final : public StepRule {
+ public:
+  double choose(Line& line, const State& state, bool has_length) override {
+    const double alpha = vertex_of(line);
+    if (line.is_parabola()) return alpha;
+    if (alpha != no_step && decreases_enough(line, sample_for_decrease(line, alpha), 0)) {
+      if (std::isfinite(line.at(alpha, Want::gradient).change)) return alpha;
+    }
+    Bracketing search(line, 1e-4, 0.1, Want::gradient);
+    return search.search(alpha != no_step ? alpha : first_trial(line, state, has_length));
+  }
+};
+
+inline std::unique_ptr<StepRule> make_rule(const QuadraticModel& /*settings*/,
+                                           const Space& /*space*/) {
+  return std::make_unique<QuadraticModelRule>();
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <utility>
+
+#include "thalweg/steps/step_rule.hpp"
+
+namespace thalweg {
+
+/// α = size(k) in iteration k = 1, 2, …, even when f rises.
+struct Schedule {
+  std::function<double(Count)> size;
+};
+
+namespace detail {
+
+class ScheduleRule final : public StepRule {
+ public:
+  explicit ScheduleRule(Schedule settings) : settings_(std::move(settings)) {
+    require(static_cast<bool>(settings_.size), "Schedule needs a function from k to the step");
+  }
+
+  double choose(Line& /*line*/, const State& state, bool /*has_length*/) override {
+    const double alpha = settings_.size(state.nit + 1);
+    require(alpha > 0 && alpha < infinity, "step is a Schedule that gave ", alpha, " for k = ",
+            state.nit + 1, "; it must give positive finite steps");
+    return alpha;
+  }
+
+  bool searches() const override { return false; }
+
+ private:
+  Schedule settings_;
+};
+
+inline std::unique_ptr<StepRule> make_rule(const Schedule& settings, const Space& /*space*/) {
+  return std::make_unique<ScheduleRule>(settings);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "thalweg/steps/bracketing.hpp"
+#include "thalweg/steps/exact.hpp"
+
+namespace thalweg {
+
+/// A search for f(x + αp) ≤ f(x) + slope·α·gᵀp with |φ′(α)| ≤ curvature·|φ′(0)|.
+struct Wolfe {
+  double slope = 1e-4;
+  /// Left empty, it is loose for a direction that has its own length and tight for the others.
+  std::optional<double> curvature{};
+};
+
+namespace detail {
+
+class WolfeRule final : public StepRule {
+ public:
+  explicit WolfeRule(const Wolfe& settings) : settings_(settings) {
+    require(settings.slope > 0 && settings.slope < 0.5,
+            "slope must lie strictly between 0 and 0.5, not ", settings.slope);
+    if (!settings.curvature) return;
+    require_fraction("curvature", *settings.curvature);
+    require(*settings.curvature > settings.slope, "curvature must be larger than slope");
+  }
+
+  double choose(Line& line, const State& state, bool has_length) override {
+    if (line.is_parabola()) return vertex_of(line);
+    const double curvature = settings_.curvature.value_or(has_length ? 0.9 : max(0.1, settings_.slope));
+    Bracketing search(line, settings_.slope, curvature, Want::gradient);
+    return search.search(first_trial(line, state, has_length));
+  }
+
+ private:
+  Wolfe settings_;
+};
+
+inline std::unique_ptr<StepRule> make_rule(const Wolfe& settings, const Space& /*space*/) {
+  return std::make_unique<WolfeRule>(settings);
+}
+
+}  // namespace detail
+}  // namespace thalweg

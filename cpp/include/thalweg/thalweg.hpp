@@ -1,0 +1,7 @@
+#pragma once
+
+// Thalweg: smooth minimisation and positive definite systems. This header brings in all of it.
+
+#include "thalweg/minimize.hpp"
+#include "thalweg/solve.hpp"
+#include "thalweg/version.hpp"

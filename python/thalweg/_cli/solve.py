@@ -1,0 +1,80 @@
+"""Solve A x = b for a symmetric positive definite A. Exit codes: 0 solved, 1 not, 2 bad input."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+
+import thalweg as tw
+from thalweg import _matrices, _solve
+from thalweg._cli import files, report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("A", help="Matrix Market or .npy, plain or gzipped")
+    add("b", nargs="?", help="the same, or a plain column of numbers (default: A times ones)")
+    add("-o", "--output", metavar="x", help="where to write x: .npy, .mtx, or else plain text")
+    add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
+    add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
+    add("--precondition", default="auto", choices=list(_matrices.PRECONDITIONERS))
+    add("--precision", default="auto", choices=list(_solve.PRECISIONS))
+    add("--maxiter", type=int, help="limit on iterations")
+    add("--max-time", type=float, metavar="SECONDS", help="limit on the time to solve")
+    add("--threads", type=int, help="default: the usable processors")
+    add("--json", action="store_true", help="print the report as JSON")
+
+
+def _right_side(path: str | None, A: Any) -> np.ndarray[Any, Any]:
+    n = A.shape[0]
+    if path is None:
+        with np.errstate(all="ignore"):  # solve names an entry of A that is not finite
+            return np.asarray(A @ np.ones(n))
+    b = files.dense(files.read(path, allow_table=True), "b")
+    return b.ravel() if b.shape in ((n, 1), (1, n)) else b
+
+
+def _relative(residual: Any, b: np.ndarray[Any, Any]) -> Any:
+    size = np.hypot.reduce(np.abs(b).astype(float), axis=0, initial=0.0)
+    return residual / np.where(size > 0, size, 1.0)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.output is not None:
+        files.require_writable(options.output)
+    A = files.read(options.A)
+    _matrices.require_square(A.shape, "A")
+    A = files.dense(A, "A")
+    b = _right_side(options.b, A)
+    settings = ("rtol", "atol", "precondition", "precision", "maxiter", "max_time", "threads")
+    started = time.perf_counter()
+    result = tw.solve(A, b, **{name: getattr(options, name) for name in settings})
+    seconds = time.perf_counter() - started
+    if options.output is not None:
+        files.write(options.output, result.x)
+
+    relative = _relative(result.residual_norm, b)
+    storage = "dense" if isinstance(A, np.ndarray) else "sparse"
+    if options.json:
+        figures = ("message", "nit", "residual_norm", "condition_estimate", "error_estimate")
+        report.print_json(
+            {"success": result.success, "status": result.status.name}
+            | {name: getattr(result, name) for name in (*figures, "precondition", "precision")}
+            | {"relative_residual": relative, "n": len(b), "storage": storage, "seconds": seconds}
+        )
+    else:
+        report.print_rows(
+            {
+                "matrix": f"{len(b)} x {len(b)}, {storage}",
+                "method": f"CG, preconditioner {result.precondition}, {result.precision} precision",
+                "status": result.status.name,
+                "iterations": str(result.nit),
+                "true relative residual": f"{np.max(relative, initial=0.0):.3e}",
+                "time": f"{seconds:.3g} s",
+            }
+        )
+        print(result.message)
+    return 0 if result.success else 1

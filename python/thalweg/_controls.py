@@ -1,0 +1,77 @@
+"""The arguments that watch and limit a run, which `minimize` and `solve` share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from thalweg._arguments import Array, count, real, require_callable
+from thalweg._result import History, Iterate, Result
+
+Callback: TypeAlias = Callable[[Iterate], object]
+Record: TypeAlias = bool | Literal["scalars"]
+Restore: TypeAlias = Callable[[Array], Array]
+"""Gives flat points, along the last axis, the form that the caller knows."""
+
+_MOST_THREADS = 1 << 16
+
+
+def _notifier(callback: Callback, restore: Restore) -> Callable[..., bool]:
+    def notify(x: Array, fun: float, jac: Array, *figures: Any) -> bool:
+        try:
+            answer = callback(Iterate(restore(x), fun, restore(jac), *figures))
+        except StopIteration:
+            return True
+        # Only a true boolean stops: a callback that ends in a call to write() returns a count.
+        return answer is True or answer is np.True_
+
+    return notify
+
+
+def _record_level(history: object) -> int:
+    if history is False or history is None or history is np.False_:
+        return 0
+    if history is True or history is np.True_:
+        return 2
+    if isinstance(history, str) and history == "scalars":
+        return 1
+    raise ValueError(f"history must be True, False or 'scalars', not {history!r}")
+
+
+def describe_controls(
+    maxiter: object,
+    max_time: object,
+    callback: Callback | None,
+    history: object,
+    threads: object,
+    restore: Restore,
+) -> tuple[Any, ...]:
+    if callback is not None:
+        require_callable(callback, "callback", "a function callback(state)")
+    seconds = math.inf if max_time is None else real(max_time, "max_time")
+    if not seconds >= 0:
+        raise ValueError(f"max_time must be 0 or more seconds, not {seconds}")
+    return (
+        None if maxiter is None else count(maxiter, "maxiter"),
+        seconds,
+        None if callback is None else _notifier(callback, restore),
+        _record_level(history),
+        0 if threads is None else min(count(threads, "threads", least=1), _MOST_THREADS),
+    )
+
+
+def make_history(arrays: tuple[Array, ...], with_points: bool, restore: Restore) -> History:
+    points, fun, grad_norm, step = arrays
+    rows = points.reshape(len(fun), points.size // len(fun))
+    return History(restore(rows) if with_points else None, fun, grad_norm, step)
+
+
+def deliver(result: Result, interrupt: BaseException | None) -> Result:
+    """Return the result, or raise the Ctrl-C that ended its run with the result attached."""
+    if interrupt is None:
+        return result
+    interrupt.result = result  # type: ignore[attr-defined]
+    raise interrupt

@@ -1,0 +1,61 @@
+"""Describes each form of matrix to the core, without a copy where the core can read it as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from thalweg._arguments import FLOAT64, choice, numeric_array, real_array
+
+# In the order of the core's enum.
+PRECONDITIONERS = {"auto": 0, "none": 1, "jacobi": 2}
+
+
+def require_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {shape}")
+
+
+def _has_contiguous_lines(matrix: np.ndarray[Any, Any]) -> bool:
+    item = matrix.itemsize
+    return matrix.flags.aligned and item in matrix.strides and min(matrix.strides) > 0
+
+
+def describe(A: object) -> tuple[Any, int]:
+    """What the core takes for A, and its number of rows."""
+    matrix = numeric_array(A, "A")
+    require_square(matrix.shape, "A")
+    in_place = matrix.dtype == FLOAT64 or matrix.dtype == np.float32
+    if not (in_place and _has_contiguous_lines(matrix)):
+        matrix = real_array(matrix, "A")
+    return matrix, len(matrix)
+
+
+def as_function(operator: Any, name: str, n: int) -> Callable[[Any], Any]:
+    """v -> operator @ v, for a matrix, a LinearOperator or a callable."""
+    if isinstance(operator, np.ndarray | list):
+        operator = real_array(operator, name)
+    shape = getattr(operator, "shape", (n, n))
+    if tuple(shape) != (n, n):
+        raise ValueError(f"{name} has shape {shape}, but the problem needs {(n, n)}")
+    if hasattr(operator, "matvec"):
+        return operator.matvec  # type: ignore[no-any-return]
+    if callable(operator):
+        return operator  # type: ignore[no-any-return]
+    if hasattr(operator, "__matmul__"):
+        return lambda v: operator @ v
+    raise TypeError(
+        f"{name} must be a matrix, a LinearOperator or a callable, not {type(operator).__name__}"
+    )
+
+
+def describe_preconditioner(precondition: object, n: int) -> int | Callable[[Any], Any]:
+    if precondition is None:
+        return PRECONDITIONERS["none"]
+    if isinstance(precondition, str):
+        return PRECONDITIONERS[
+            choice(precondition, "precondition", PRECONDITIONERS, ", None or an operator")
+        ]
+    return as_function(precondition, "precondition", n)

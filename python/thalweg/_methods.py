@@ -1,0 +1,64 @@
+"""Search directions and their settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from thalweg._arguments import choice, count
+
+METHODS = ("auto", "steepest", "coordinate", "cg")
+
+# In the order of the core's enum.
+BETAS = (
+    "hestenes-stiefel",
+    "fletcher-reeves",
+    "polak-ribiere",
+    "polak-ribiere+",
+    "conjugate-descent",
+    "dai-yuan",
+    "hager-zhang",
+    "dai-kou",
+)
+
+
+@dataclass(frozen=True)
+class CG:
+    """Nonlinear conjugate gradients, p = −g + β·p′, with settings.
+
+    Parameters
+    ----------
+    beta : str
+        "hestenes-stiefel", "fletcher-reeves", "polak-ribiere", "polak-ribiere+",
+        "conjugate-descent", "dai-yuan", "hager-zhang" or "dai-kou". With exact steps on a
+        quadratic they agree; elsewhere the default usually needs the fewest evaluations.
+    restart : "auto", int or None
+        When to start again from −g: when the directions stop being conjugate, after this many
+        iterations, or never. A direction that points uphill always restarts.
+
+    Examples
+    --------
+    >>> bowl = tw.Quadratic([[2, 1], [1, 2]])
+    >>> tw.minimize(bowl, [0.8, -0.25], method=tw.CG("fletcher-reeves"), gtol=1e-10).nit
+    2
+    """
+
+    beta: str = "dai-kou"
+    restart: Literal["auto"] | int | None = "auto"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "beta", choice(self.beta, "beta", BETAS))
+        if isinstance(self.restart, str):
+            choice(self.restart, "restart", ["auto"], ", a count of iterations or None")
+        elif self.restart is not None:
+            object.__setattr__(self, "restart", count(self.restart, "restart", least=1))
+
+    def _parts(self) -> tuple[Any, ...]:
+        period = None if isinstance(self.restart, str) else self.restart or 0
+        return "cg", BETAS.index(self.beta), period
+
+
+def describe_method(method: object) -> tuple[Any, ...]:
+    if isinstance(method, CG):
+        return method._parts()
+    return (choice(method, "method", METHODS, ", tw.CG(...)"),)

@@ -1,0 +1,122 @@
+"""The front door for minimisation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from thalweg import _backend, _matrices
+from thalweg._arguments import Array, optional_count, optional_real, real, real_array
+from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
+from thalweg._functions import describe_objective
+from thalweg._methods import CG, describe_method
+from thalweg._result import Result, Status
+from thalweg._steps import StepRule, describe_step
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike | Result,
+    args: Any = (),
+    *,
+    jac: bool | str | Callable[..., Any] | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    method: str | CG = "auto",
+    step: StepRule | None = None,
+    precondition: Any = None,
+    gtol: float | None = None,
+    norm: float = math.inf,
+    ftol: float | None = None,
+    fatol: float | None = None,
+    xtol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    history: Record = False,
+    threads: int | None = None,
+) -> Result:
+    """Find a local minimum of a smooth function.
+
+    Parameters
+    ----------
+    fun : callable or built-in objective
+        ``fun(x, *args)``, where x has the shape of `x0`.
+    x0 : array_like
+        The start.
+    args : tuple
+        Further arguments for `fun`, `jac`, `hess` and `hessp`.
+    jac : True, callable or None
+        True if `fun` returns ``(f, gradient)``; None for finite differences.
+    hess, hessp : callable, optional
+        ``hess(x, *args)`` gives the Hessian, and ``hessp(x, v, *args)`` its product with v.
+    method : str or CG
+        "auto", "steepest", "coordinate" or "cg".
+    step : step rule, optional
+        By default the best for the method.
+    precondition : None, "jacobi" or operator
+        An operator applies M⁻¹ to a flat vector.
+    gtol, ftol, fatol, xtol : float, optional
+        Success when ‖g‖ ≤ gtol, when |Δf| ≤ fatol + ftol·|f|, or when ‖Δx‖ ≤ xtol. With none
+        of them, the run goes on until x is about as accurate as the arithmetic allows.
+    norm : float
+        The order of the norm for `gtol` and `xtol`.
+    maxiter, maxfev : int, optional
+        Limits on iterations (100,000 by default) and on calls of `fun`.
+    max_time : float, optional
+        In seconds.
+    callback : callable, optional
+        ``callback(state)`` after each iteration. Returning True or raising StopIteration stops
+        the run.
+    history : bool or "scalars"
+        Whether to keep the iterates, or only their figures.
+    threads : int, optional
+        By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
+
+    Returns
+    -------
+    Result
+        A numerical failure is its `status`, never an exception.
+
+    Examples
+    --------
+    >>> def valley(x):
+    ...     gap = x[1] - x[0] ** 2
+    ...     return (x[0] - 2) ** 2 + 30 * gap**2, [2 * (x[0] - 2) - 120 * x[0] * gap, 60 * gap]
+    >>> tw.minimize(valley, [-1, 3], jac=True).x.round(9)
+    array([2., 4.])
+    """
+    objective = describe_objective(fun, args, jac, hess, hessp)
+    start = real_array(x0, "x0")
+
+    def restore(flat: Array) -> Array:
+        return flat.reshape(flat.shape[:-1] + start.shape)
+
+    plan = (
+        describe_method(method),
+        describe_step(step),
+        None,
+        _matrices.describe_preconditioner(precondition, start.size),
+    )
+    tests = (
+        optional_real(gtol, "gtol"),
+        real(norm, "norm"),
+        optional_real(ftol, "ftol"),
+        optional_real(fatol, "fatol"),
+        optional_real(xtol, "xtol"),
+        optional_count(maxfev, "maxfev", least=1),
+    )
+    controls = describe_controls(maxiter, max_time, callback, history, threads, restore)
+    outcome, interrupt, x, gradient, njev, *names, checkpoint = _backend.core.minimize(
+        objective, start, None, plan, tests, controls
+    )
+    status, message, value, nit, nfev, course = outcome
+    result = Result(Status[status], message, x, value, gradient, nit, nfev, njev, *names)
+    result.history = course and make_history(course, history != "scalars", restore)
+    result._checkpoint = checkpoint
+    return deliver(result, interrupt)

@@ -1,0 +1,9 @@
+"""The build installs bench/reference.py under this name, for the demo."""
+
+from thalweg._arguments import Array
+
+def dense_problem(n: int, condition: float, seed: int = ...) -> tuple[Array, Array]: ...
+def conjugate_gradients(A: Array, b: Array, rtol: float) -> tuple[Array, int]: ...
+def steepest_exact(
+    A: Array, d: Array, x: Array, gtol: float, maxiter: int
+) -> tuple[Array, int]: ...

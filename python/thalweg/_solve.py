@@ -1,0 +1,97 @@
+"""The front door for positive definite systems."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from thalweg import _backend, _matrices
+from thalweg._arguments import Array, choice, real, real_array
+from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
+from thalweg._result import Result, Status
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+# In the order of the core's enum.
+PRECISIONS = {"auto": 0, "double": 1}
+
+
+def solve(
+    A: Any,
+    b: ArrayLike,
+    x0: ArrayLike | Result | None = None,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    precondition: Any = "auto",
+    precision: str = "auto",
+    maxiter: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    history: Record = False,
+    threads: int | None = None,
+) -> Result:
+    """Solve A·x = b for a symmetric positive definite A, by conjugate gradients.
+
+    Parameters
+    ----------
+    A : (n, n) array_like
+        It is read in place, and refused if it is not symmetric.
+    b : (n,) or (n, k) array_like
+    x0 : array_like or Result, optional
+        The start, zeros by default.
+    rtol, atol : float
+        Success means that the recomputed ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), in each column.
+    precondition : "auto", None, "jacobi" or operator
+        An operator applies M⁻¹.
+    precision : "auto" or "double"
+    maxiter : int, optional
+        By default 50n, and at least 1000.
+    max_time : float, optional
+        In seconds.
+    callback : callable, optional
+        ``callback(state)`` after each iteration. Returning True or raising StopIteration stops
+        the run.
+    history : bool or "scalars"
+        Whether to keep the iterates, or only their figures.
+    threads : int, optional
+        By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
+
+    Returns
+    -------
+    Result
+        A numerical failure is its `status`, never an exception.
+
+    Examples
+    --------
+    >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
+    array([1., 2.])
+    """
+    matrix, n = _matrices.describe(A)
+    right_side = real_array(b, "b")
+    shape = right_side.shape
+    if not 1 <= len(shape) <= 2 or shape[0] != n:
+        raise ValueError(f"b has shape {shape}, but A needs ({n},) or ({n}, k)")
+    start = None if x0 is None else real_array(x0.x if isinstance(x0, Result) else x0, "x0")
+    if start is not None and start.shape != shape:
+        raise ValueError(f"x0 has shape {start.shape}; it must have the shape of b, {shape}")
+
+    def restore(flat: Array) -> Array:
+        return flat if len(shape) == 1 else flat.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
+
+    outcome, interrupt, x, jac, *findings = _backend.core.solve(
+        matrix,
+        right_side,
+        start,
+        real(rtol, "rtol"),
+        real(atol, "atol"),
+        _matrices.describe_preconditioner(precondition, n),
+        PRECISIONS[choice(precision, "precision", PRECISIONS)],
+        describe_controls(maxiter, max_time, callback, history, threads, restore),
+    )
+    status, message, fun, nit, nfev, course = outcome
+    kept = course and make_history(course, history != "scalars", restore)
+    result = Result(
+        Status[status], message, x, fun, jac, nit, nfev, nfev, "cg", "Exact", kept, *findings
+    )
+    return deliver(result, interrupt)
