@@ -10,7 +10,17 @@ from scipy.linalg.blas import dsymv
 import native_peers
 import reference
 import thalweg as tw
-from harness import OURS, Case, best_of, duration, print_heading, print_row, race, ratio, residual_check
+from harness import (
+    OURS,
+    Case,
+    best_of,
+    duration,
+    print_heading,
+    print_row,
+    race,
+    ratio,
+    residual_check,
+)
 from memory import peak_growth
 
 CONDITION = 300
@@ -30,7 +40,9 @@ def steepest_case(rule):
 
     def ours():
         f = tw.Quadratic(A)
-        result = tw.minimize(f, x0, method="steepest", step=step, gtol=0, maxiter=STEEPEST_ITERATIONS)
+        result = tw.minimize(
+            f, x0, method="steepest", step=step, gtol=0, maxiter=STEEPEST_ITERATIONS
+        )
         return result.x, result.nit
 
     def check(answer):

@@ -10,12 +10,14 @@ template <int Triangles, class MatrixType>
 void solve_with(const MatrixType& a, const double* b, double* x, double rtol) {
   Eigen::ConjugateGradient<Eigen::MatrixXd, Triangles, Eigen::IdentityPreconditioner> cg(a);
   cg.setTolerance(rtol).setMaxIterations(100000);
-  Eigen::Map<Eigen::VectorXd>(x, a.rows()) = cg.solve(Eigen::Map<const Eigen::VectorXd>(b, a.rows()));
+  Eigen::Map<Eigen::VectorXd>(x, a.rows()) =
+      cg.solve(Eigen::Map<const Eigen::VectorXd>(b, a.rows()));
 }
 
 }  // namespace
 
-extern "C" void eigen_cg(long n, const double* a, const double* b, double* x, double rtol, int one_triangle) {
+extern "C" void eigen_cg(long n, const double* a, const double* b, double* x, double rtol,
+                         int one_triangle) {
   const Eigen::Map<const Eigen::MatrixXd> matrix(a, n, n);
   if (one_triangle != 0) {
     solve_with<Eigen::Lower>(matrix, b, x, rtol);
@@ -31,7 +33,8 @@ extern "C" double read_all(const double* data, long count, long passes, int thre
   double total = 0;
 #pragma omp parallel num_threads(threads) reduction(+ : total)
   {
-    const long length = count / threads / streams / Chunk::SizeAtCompileTime * Chunk::SizeAtCompileTime;
+    const long length =
+        count / threads / streams / Chunk::SizeAtCompileTime * Chunk::SizeAtCompileTime;
     const double* mine = data + omp_get_thread_num() * streams * length;
     Chunk sums[streams];
     for (Chunk& sum : sums) sum.setZero();

@@ -19,7 +19,9 @@ namespace py = pybind11;
 using Shape = std::vector<py::ssize_t>;
 using Doubles = py::array_t<double, py::array::c_style>;
 
-inline Shape shape_of(const py::array& array) { return {array.shape(), array.shape() + array.ndim()}; }
+inline Shape shape_of(const py::array& array) {
+  return {array.shape(), array.shape() + array.ndim()};
+}
 
 inline ConstVectorView view_of(const Doubles& array) { return {array.data(), array.size()}; }
 

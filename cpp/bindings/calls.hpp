@@ -19,7 +19,8 @@ inline py::object return_check(const char* name) {
 }
 
 /// Copies what user code returned into `target`. `source` names that code in an error.
-inline void read_vector(py::handle returned, const Shape& shape, const char* source, Vector& target) {
+inline void read_vector(py::handle returned, const Shape& shape, const char* source,
+                        Vector& target) {
   if (Doubles::check_(returned)) {
     const auto array = py::reinterpret_borrow<Doubles>(returned);
     const bool fits = array.ndim() == 1 ? array.size() == target.size() : shape_of(array) == shape;
@@ -104,8 +105,9 @@ auto run_interruptibly(bool release_gil, const Work& work, const Salvage& salvag
 inline py::tuple outcome_to_python(Outcome& outcome) {
   py::object history = py::none();
   if (History& kept = outcome.history; !kept.fun.empty()) {
-    history = py::make_tuple(flat_array(std::move(kept.x)), flat_array(std::move(kept.fun)),
-                             flat_array(std::move(kept.grad_norm)), flat_array(std::move(kept.step)));
+    history =
+        py::make_tuple(flat_array(std::move(kept.x)), flat_array(std::move(kept.fun)),
+                       flat_array(std::move(kept.grad_norm)), flat_array(std::move(kept.step)));
   }
   return py::make_tuple(to_string(outcome.status), outcome.message, outcome.fun, outcome.nit,
                         outcome.nfev, history);

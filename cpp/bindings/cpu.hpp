@@ -16,12 +16,14 @@ inline int x86_64_level() {
 #if !defined(THALWEG_X86_64)
   return 0;
 #elif defined(_MSC_VER)
-  const auto has = [](unsigned long long bits, unsigned long long all) { return (bits & all) == all; };
+  const auto has = [](unsigned long long bits, unsigned long long all) {
+    return (bits & all) == all;
+  };
   int basic[4];
   int extended[4];
   __cpuid(basic, 1);
   __cpuidex(extended, 7, 0);
-  if (!has(basic[2], 0x18001000)) return 0;                        // FMA, OSXSAVE, AVX
+  if (!has(basic[2], 0x18001000)) return 0;                         // FMA, OSXSAVE, AVX
   if (!has(_xgetbv(0), 0x6) || !has(extended[1], 0x128)) return 0;  // BMI, AVX2, BMI2
   return has(_xgetbv(0), 0xE6) && has(extended[1], 0xD0030000) ? 4 : 3;
 #else

@@ -11,7 +11,8 @@ namespace {
 
 /// `tests` is (gtol, norm, ftol, fatol, xtol, maxfev), and `plan` is (method, step, bounds,
 /// precondition).
-MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests,
+                             const py::tuple& controls) {
   MinimizeOptions options;
   options.method = method_from(plan[0]);
   options.step = step_from(plan[1]);
@@ -34,7 +35,8 @@ MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests, cons
 py::dict checkpoint_to_python(Checkpoint checkpoint) {
   py::dict fields;
   for (const auto& [name, number] : checkpoint.numbers) fields[name.c_str()] = number;
-  for (auto& [name, vector] : checkpoint.vectors) fields[name.c_str()] = flat_array(std::move(vector));
+  for (auto& [name, vector] : checkpoint.vectors)
+    fields[name.c_str()] = flat_array(std::move(vector));
   return fields;
 }
 
@@ -51,7 +53,8 @@ Checkpoint checkpoint_from(const py::dict& fields) {
 }
 
 py::tuple minimize_objective(const py::tuple& description, py::handle start, py::handle saved,
-                             const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+                             const py::tuple& plan, const py::tuple& tests,
+                             const py::tuple& controls) {
   const Doubles x0 = doubles(start);
   const Shape shape = shape_of(x0);
   MinimizeOptions options = options_from(plan, tests, controls);
@@ -87,7 +90,8 @@ py::tuple evaluate(const py::tuple& description, py::handle point) {
 void bind_minimize(py::module_& module) {
   module.def("minimize", minimize_objective);
   module.def("evaluate", evaluate);
-  module.def("check_objective", [](const py::tuple& description) { objective_from(description, {}, 0); });
+  module.def("check_objective",
+             [](const py::tuple& description) { objective_from(description, {}, 0); });
   module.def("check_step", [](const py::tuple& parts) {
     const detail::Space space(1, 1);
     detail::make_chosen<detail::StepRule>(

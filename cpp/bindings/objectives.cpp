@@ -13,7 +13,10 @@ namespace {
 class PythonObjective final : public Objective {
  public:
   PythonObjective(const py::tuple& description, Shape shape)
-      : fun_(description[1]), jac_(description[2]), hessp_(description[3]), shape_(std::move(shape)) {
+      : fun_(description[1]),
+        jac_(description[2]),
+        hessp_(description[3]),
+        shape_(std::move(shape)) {
     arguments_.push_back(nullptr);
     for (const py::handle extra : py::tuple(description[4])) arguments_.push_back(extra.ptr());
   }
@@ -49,7 +52,8 @@ class PythonObjective final : public Objective {
   py::object call(py::handle function, const Vector& x) {
     const py::object point = new_array(x.data(), shape_);
     arguments_[0] = point.ptr();
-    PyObject* returned = PyObject_Vectorcall(function.ptr(), arguments_.data(), arguments_.size(), nullptr);
+    PyObject* returned =
+        PyObject_Vectorcall(function.ptr(), arguments_.data(), arguments_.size(), nullptr);
     if (returned == nullptr) throw py::error_already_set();
     return py::reinterpret_steal<py::object>(returned);
   }

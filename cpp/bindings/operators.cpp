@@ -6,7 +6,8 @@ namespace thalweg::python {
 namespace {
 
 template <class Scalar>
-std::shared_ptr<detail::Operator> dense_operator(const py::array& a, int threads, bool known_symmetric) {
+std::shared_ptr<detail::Operator> dense_operator(const py::array& a, int threads,
+                                                 bool known_symmetric) {
   constexpr auto item = static_cast<py::ssize_t>(sizeof(Scalar));
   const bool row_major = a.strides(1) == item;
   const detail::SquareView<Scalar> view{static_cast<const Scalar*>(a.data()), a.shape(0),

@@ -12,7 +12,8 @@ namespace thalweg::python {
 
 /// In the order of the variants' alternatives.
 inline constexpr std::array method_names{"auto", "steepest", "coordinate", "cg"};
-inline constexpr std::array step_names{"auto", "Fixed", "Schedule", "Exact", "QuadraticModel", "Armijo", "Wolfe", "BarzilaiBorwein"};
+inline constexpr std::array step_names{"auto",           "Fixed",  "Schedule", "Exact",
+                                       "QuadraticModel", "Armijo", "Wolfe",    "BarzilaiBorwein"};
 static_assert(method_names.size() == std::variant_size_v<Method>);
 static_assert(step_names.size() == std::variant_size_v<Step>);
 
@@ -21,7 +22,8 @@ inline Method method_from(const py::tuple& parts) {
   if (name == "steepest") return Steepest{};
   if (name == "coordinate") return Coordinate{};
   if (name == "cg" && parts.size() == 1) return CG{};
-  if (name == "cg") return CG{static_cast<Beta>(parts[1].cast<int>()), optional_from<Count>(parts[2])};
+  if (name == "cg")
+    return CG{static_cast<Beta>(parts[1].cast<int>()), optional_from<Count>(parts[2])};
   return Auto{};
 }
 

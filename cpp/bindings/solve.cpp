@@ -9,11 +9,13 @@ namespace {
 /// A contiguous array of shape (n,) or (n, k), as a matrix.
 auto columns_of(const Doubles& array) {
   using RowMajor = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-  return Eigen::Map<const RowMajor>(array.data(), array.shape(0), array.ndim() == 1 ? 1 : array.shape(1));
+  return Eigen::Map<const RowMajor>(array.data(), array.shape(0),
+                                    array.ndim() == 1 ? 1 : array.shape(1));
 }
 
-py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, double rtol, double atol,
-                       py::handle precondition, int precision, const py::tuple& controls) {
+py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, double rtol,
+                       double atol, py::handle precondition, int precision,
+                       const py::tuple& controls) {
   const double started = detail::seconds_now();
   SolveOptions options;
   options.rtol = rtol;
@@ -30,17 +32,21 @@ py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, do
   const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
   LinearSolver solver(matrix, std::move(options));
   const auto [result, interrupt] = run_interruptibly(
-      true, [&]() -> auto& { return from_zero ? solver.solve(b_columns) : solver.solve(b_columns, x0_columns); },
+      true,
+      [&]() -> auto& {
+        return from_zero ? solver.solve(b_columns) : solver.solve(b_columns, x0_columns);
+      },
       [&]() -> auto& { return solver.abandon(); });
 
   const auto per_column = [&](const Vector& figures) {
     return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);
   };
   const Shape shape = shape_of(b);
-  return py::make_tuple(outcome_to_python(*result), interrupt, new_array(result->x.data(), shape, true),
-                        new_array(result->jac.data(), shape, true), per_column(result->residual_norm),
-                        per_column(result->condition_estimate), per_column(result->error_estimate),
-                        result->precondition, result->precision);
+  return py::make_tuple(
+      outcome_to_python(*result), interrupt, new_array(result->x.data(), shape, true),
+      new_array(result->jac.data(), shape, true), per_column(result->residual_norm),
+      per_column(result->condition_estimate), per_column(result->error_estimate),
+      result->precondition, result->precision);
 }
 
 }  // namespace

@@ -77,7 +77,11 @@ def solve(
         raise ValueError(f"x0 has shape {start.shape}; it must have the shape of b, {shape}")
 
     def restore(flat: Array) -> Array:
-        return flat if len(shape) == 1 else flat.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
+        return (
+            flat
+            if len(shape) == 1
+            else flat.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
+        )
 
     outcome, interrupt, x, jac, *findings = _backend.core.solve(
         matrix,

@@ -26,8 +26,8 @@ class Minimizer : detail::Interface {
         box_(options_.bounds, n),
         state_(n, box_.restricts()),
         evaluator_(objective_, space_, box_, state_, timer_),
-        preconditioner_(detail::make_preconditioner(options_.precondition,
-                                                    objective_.constant_hessian(), n)),
+        preconditioner_(
+            detail::make_preconditioner(options_.precondition, objective_.constant_hessian(), n)),
         observer_(options_.history, options_.callback, result_.history),
         loop_(options_, evaluator_, preconditioner_.get(), observer_) {}
 
@@ -76,7 +76,8 @@ class Minimizer : detail::Interface {
   template <class Function>
   Objective& adopt(Function& f) {
     if constexpr (std::is_base_of_v<Objective, Function>) {
-      static_assert(!std::is_const_v<Function>, "an Objective holds work space, so cannot be const");
+      static_assert(!std::is_const_v<Function>,
+                    "an Objective holds work space, so cannot be const");
       return f;
     } else {
       adapter_ = std::make_unique<detail::CallableObjective<Function>>(f);
@@ -133,7 +134,8 @@ class Minimizer : detail::Interface {
 
   /// The point to return, with f evaluated there. The state stays as it is, for resuming.
   detail::Point& final_point(Status status) {
-    const bool last = is_success(status) || status == Status::max_iterations || status == Status::stopped;
+    const bool last =
+        is_success(status) || status == Status::max_iterations || status == Status::stopped;
     const bool use_best = !last && state_.best.f < state_.now.f;
     detail::Point& point = use_best ? state_.best : state_.now;
     if (point.has_gradient && (use_best ? objective_.size() < 0 : state_.evaluated)) return point;

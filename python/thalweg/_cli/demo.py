@@ -36,7 +36,10 @@ def _solvers(A: Array, b: Array) -> dict[str, tuple[Solver, Solver]]:
         return result.x, result.nit
 
     return {
-        "steepest descent": (steepest, lambda: _reference.steepest_exact(A, -b, start, gtol, 10**5)),
+        "steepest descent": (
+            steepest,
+            lambda: _reference.steepest_exact(A, -b, start, gtol, 10**5),
+        ),
         "conjugate gradients": (conjugate, lambda: _reference.conjugate_gradients(A, b, _RTOL)),
     }
 
@@ -63,5 +66,7 @@ def run(options: argparse.Namespace) -> int:
         for name, (x, iterations, seconds) in runs.items():
             residual = np.linalg.norm(b - A @ x) / np.linalg.norm(b)
             gain = f"   {runs['NumPy loop'][2] / seconds:.1f}x" if name == "Thalweg" else ""
-            print(f"{method:<21}{name:<12}{iterations:>10}{residual:>15.2e}{seconds * 1e3:>10.2f} ms{gain}")
+            print(
+                f"{method:<21}{name:<12}{iterations:>10}{residual:>15.2e}{seconds * 1e3:>10.2f} ms{gain}"
+            )
     return 0

@@ -44,7 +44,9 @@ def read_header(text: bytes) -> Header:
     found = _HEADER.match(text)
     words = found[1].decode("latin-1").lower().split() if found else []
     if not found or len(words) != 5 or words[1] != "matrix":
-        raise ValueError("its first line must be: %%MatrixMarket matrix <layout> <field> <symmetry>")
+        raise ValueError(
+            "its first line must be: %%MatrixMarket matrix <layout> <field> <symmetry>"
+        )
     layout, field, symmetry = words[2:]
     known = {layout: ("coordinate", "array"), field: _NUMBERS_IN_A_VALUE, symmetry: _SYMMETRIES}
     for word, choices in known.items():

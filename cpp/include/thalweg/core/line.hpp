@@ -9,9 +9,9 @@ namespace thalweg::detail {
 /// One point of φ(α) = f(x + αp).
 struct Sample {
   double alpha = 0;
-  double change = 0;             ///< φ(α) − φ(0). NaN where f or its gradient is not finite.
-  double linear_change = 0;      ///< gᵀ(x(α) − x), which is α·φ′(0) unless a bound bends the path.
-  double slope = not_a_number;   ///< φ′(α), or NaN if it was not computed.
+  double change = 0;            ///< φ(α) − φ(0). NaN where f or its gradient is not finite.
+  double linear_change = 0;     ///< gᵀ(x(α) − x), which is α·φ′(0) unless a bound bends the path.
+  double slope = not_a_number;  ///< φ′(α), or NaN if it was not computed.
 };
 
 /// What a step rule needs of a sample. It gets the slope as well whenever that is free.

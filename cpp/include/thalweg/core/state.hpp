@@ -59,7 +59,7 @@ struct State {
   Count version = 0;      ///< Changes whenever the gradient does.
   bool evaluated = true;  ///< False if f and g come from a recurrence or a checkpoint.
 
-  double noise = 0;       ///< Rounding in f, as far as it has been observed.
+  double noise = 0;  ///< Rounding in f, as far as it has been observed.
 
   // Of `now`. A peak is a largest magnitude.
   double grad_squares = 0;
@@ -82,7 +82,9 @@ struct State {
   const Vector& gradient() const { return bounded ? free_g : now.g; }
   const Vector& last_gradient() const { return bounded ? last_free_g : other.g; }
   double scale(Index i) const { return entry_scale(now.x[i], reach[i]); }
-  double scale_peak() const { return entry_scale(x_peak, max(x_peak, max(start_x_peak, step_peak))); }
+  double scale_peak() const {
+    return entry_scale(x_peak, max(x_peak, max(start_x_peak, step_peak)));
+  }
   bool improves(double f) const { return f < now.f && f < best.f && f > -infinity; }
 
   /// Forgets the last run. `now.x` is the new start.

@@ -28,10 +28,21 @@ enum class Status : std::uint8_t {
 constexpr bool is_success(Status status) { return status <= Status::converged_residual; }
 
 inline const char* to_string(Status status) {
-  static constexpr std::array names{
-      "CONVERGED_GRADIENT", "CONVERGED_FUNCTION", "CONVERGED_STEP", "CONVERGED_PRECISION",
-      "CONVERGED_RESIDUAL", "MAX_ITERATIONS", "MAX_EVALUATIONS", "MAX_TIME", "STOPPED", "DIVERGED",
-      "UNBOUNDED", "NOT_POSITIVE_DEFINITE", "NOT_FINITE", "PRECISION_LIMIT", "LINE_SEARCH_FAILED"};
+  static constexpr std::array names{"CONVERGED_GRADIENT",
+                                    "CONVERGED_FUNCTION",
+                                    "CONVERGED_STEP",
+                                    "CONVERGED_PRECISION",
+                                    "CONVERGED_RESIDUAL",
+                                    "MAX_ITERATIONS",
+                                    "MAX_EVALUATIONS",
+                                    "MAX_TIME",
+                                    "STOPPED",
+                                    "DIVERGED",
+                                    "UNBOUNDED",
+                                    "NOT_POSITIVE_DEFINITE",
+                                    "NOT_FINITE",
+                                    "PRECISION_LIMIT",
+                                    "LINE_SEARCH_FAILED"};
   return names.at(static_cast<std::size_t>(status));
 }
 

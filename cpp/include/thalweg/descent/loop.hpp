@@ -20,12 +20,14 @@ class DescentLoop {
         state_(evaluator.state()),
         observer_(observer),
         line_(make_line(evaluator)),
-        direction_(make_chosen<Direction>(options.method, [&](const auto& settings) {
-          return make_direction(settings, evaluator, preconditioner);
-        })),
-        rule_(make_chosen<StepRule>(options.step, [&](const auto& settings) {
-          return make_rule(settings, evaluator.space());
-        })),
+        direction_(make_chosen<Direction>(options.method,
+                                          [&](const auto& settings) {
+                                            return make_direction(settings, evaluator,
+                                                                  preconditioner);
+                                          })),
+        rule_(make_chosen<StepRule>(
+            options.step,
+            [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
         stopping_(options, evaluator, line_->is_parabola()),
         searches_(rule_->searches()),
         persistent_(options.gtol == 0.0 && options.maxiter) {}

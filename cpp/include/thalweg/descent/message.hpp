@@ -19,16 +19,16 @@ struct Circumstances {
 inline void explain_success(std::string& text, Status status, const Circumstances& run) {
   const Stopping& stopping = run.loop.stopping();
   if (status == Status::converged_function) {
-    append(text, "f changed by ", stopping.change(), ", within fatol + ftol*|f| = ",
-           stopping.change_limit(), ".");
+    append(text, "f changed by ", stopping.change(),
+           ", within fatol + ftol*|f| = ", stopping.change_limit(), ".");
   } else if (status == Status::converged_step) {
-    append(text, "the step ", stopping.step_norm(), " is within xtol = ",
-           run.options.xtol.value_or(0), ".");
+    append(text, "the step ", stopping.step_norm(),
+           " is within xtol = ", run.options.xtol.value_or(0), ".");
   } else if (run.grad_norm == 0) {
     append(text, "the ", run.state.bounded ? "projected " : "", "gradient is exactly 0.");
   } else if (status == Status::converged_gradient) {
-    append(text, "the gradient norm ", run.grad_norm, " is within gtol = ",
-           run.options.gtol.value_or(0), ".");
+    append(text, "the gradient norm ", run.grad_norm,
+           " is within gtol = ", run.options.gtol.value_or(0), ".");
   } else {
     append(text, "the gradient norm ", run.grad_norm, " is what a relative change of ",
            max(stopping.accuracy(), epsilon), " in x would cause.");
@@ -37,8 +37,8 @@ inline void explain_success(std::string& text, Status status, const Circumstance
 
 inline void explain_divergence(std::string& text, const Circumstances& run) {
   if (run.state.alpha > run.stable_limit) {
-    append(text, "the step ", run.state.alpha, " is above the stable limit 2/lambda_max = ",
-           run.stable_limit, ".");
+    append(text, "the step ", run.state.alpha,
+           " is above the stable limit 2/lambda_max = ", run.stable_limit, ".");
   } else {
     append(text, "f grew from ", run.state.start_f, " to ", run.state.now.f, " with the step ",
            run.state.alpha, "; use a smaller step, or a line search.");
@@ -51,8 +51,9 @@ inline void explain_non_finite(std::string& text, const State& state) {
   } else if (std::isnan(state.grad_peak)) {
     append(text, "the gradient is not finite at x; start where it is.");
   } else {
-    append(text, "f or its gradient is not finite at the next point; if x has left the domain of f, "
-                 "give bounds or use a line search.");
+    append(text,
+           "f or its gradient is not finite at the next point; if x has left the domain of f, "
+           "give bounds or use a line search.");
   }
 }
 
@@ -82,14 +83,17 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
     case Status::not_finite:
       return explain_non_finite(text, run.state);
     case Status::unbounded:
-      return append(text, "f falls without end along the search direction, so it has no minimum; "
-                          "check its sign, or give bounds.");
+      return append(text,
+                    "f falls without end along the search direction, so it has no minimum; "
+                    "check its sign, or give bounds.");
     case Status::not_positive_definite:
-      return append(text, "A is not positive definite, so f is unbounded below and has no minimum.");
+      return append(text,
+                    "A is not positive definite, so f is unbounded below and has no minimum.");
     case Status::line_search_failed:
-      return append(text, "no step lowers f. The gradient gives a slope of ", check.claimed,
-                    " along -g but values of f give ", check.observed,
-                    ", so the gradient may be wrong (try check_gradient), or f is not smooth here.");
+      return append(
+          text, "no step lowers f. The gradient gives a slope of ", check.claimed,
+          " along -g but values of f give ", check.observed,
+          ", so the gradient may be wrong (try check_gradient), or f is not smooth here.");
     default:
       return explain_success(text, outcome.status, run);
   }

@@ -33,8 +33,8 @@ inline Step best_step(const Method& method) {
 /// The options, checked, with every Auto replaced by a choice.
 inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, Index n) {
   require(n > 0, "x0 is empty; give at least one unknown");
-  require(objective.size() < 0 || objective.size() == n, "x0 has ", n, " entries but the objective has ",
-          objective.size(), " unknowns; make them agree");
+  require(objective.size() < 0 || objective.size() == n, "x0 has ", n,
+          " entries but the objective has ", objective.size(), " unknowns; make them agree");
   require_tolerance("gtol", options.gtol.value_or(0));
   require_tolerance("ftol", options.ftol.value_or(0));
   require_tolerance("fatol", options.fatol.value_or(0));
@@ -49,9 +49,10 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   if (is_one_of<Auto>(options.step)) options.step = best_step(options.method);
   require(is_one_of<Steepest>(options.method) || !is_one_of<BarzilaiBorwein>(options.step),
           "step BarzilaiBorwein is a rule for steepest descent; use that method or another step");
-  require(is_one_of<Steepest, CG>(options.method) || !(options.bounds || is_preconditioned(options)),
-          options.bounds ? "bounds" : "precondition",
-          " cannot be used with this method; use auto, lbfgs, cg or steepest");
+  require(
+      is_one_of<Steepest, CG>(options.method) || !(options.bounds || is_preconditioned(options)),
+      options.bounds ? "bounds" : "precondition",
+      " cannot be used with this method; use auto, lbfgs, cg or steepest");
   return options;
 }
 

@@ -69,9 +69,8 @@ class Stationarity {
   /// minimum, it accounts for the fall in f over the distance travelled.
   bool has_run_away() const {
     if (state_.x_peak <= 10 * max(1.0, state_.start_x_peak)) return false;
-    const double work = evaluator_.space().reduce<1>([&](auto at, auto& t) {
-      t[0] += abs(at(state_.gradient()) * at(state_.now.x));
-    })[0];
+    const double work = evaluator_.space().reduce<1>(
+        [&](auto at, auto& t) { t[0] += abs(at(state_.gradient()) * at(state_.now.x)); })[0];
     return work > 0.01 * (state_.start_f - state_.now.f) + epsilon * abs(state_.now.f);
   }
 

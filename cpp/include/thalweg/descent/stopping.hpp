@@ -49,7 +49,8 @@ class Stopping {
       state_.other.x -= state_.now.x;
       step_norm_ = evaluator_.space().norm(state_.other.x, options_.norm);
     }
-    if (state_.now.f < lowest_f_ || state_.grad_peak < lowest_gradient_) progressed_at_ = state_.nit;
+    if (state_.now.f < lowest_f_ || state_.grad_peak < lowest_gradient_)
+      progressed_at_ = state_.nit;
     lowest_f_ = min(lowest_f_, state_.now.f);
     lowest_gradient_ = min(lowest_gradient_, state_.grad_peak);
   }
@@ -124,7 +125,8 @@ class Stopping {
   bool is_worth_probing() const {
     if (state_.grad_peak == 0 || has_reached_origin()) return true;
     const double next_step = state_.step_peak * (state_.grad_peak / state_.last_grad_peak);
-    // While f still loses a visible share of itself, as in a fit with no residual, go on to the end.
+    // While f still loses a visible share of itself, as in a fit with no residual, go on to the
+    // end.
     const bool falling = !on_parabolas_ && !evaluator_.is_approximate() &&
                          state_.last_f - state_.now.f > 1e-3 * abs(state_.now.f);
     const double tiny = falling ? epsilon : 100 * stationarity_.aim();

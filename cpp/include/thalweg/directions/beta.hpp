@@ -22,13 +22,13 @@ namespace detail {
 /// The inner products that β is made of. p is the direction just searched, y is the change in g,
 /// and "last" marks the gradient before the step. A preconditioner M supplies the metric.
 struct BetaTerms {
-  double gg = 0;       ///< gᵀM⁻¹g
+  double gg = 0;  ///< gᵀM⁻¹g
   double last_gg = 0;
-  double gy = 0;       ///< gᵀM⁻¹y
-  double yy = 0;       ///< yᵀM⁻¹y
+  double gy = 0;  ///< gᵀM⁻¹y
+  double yy = 0;  ///< yᵀM⁻¹y
   double gp = 0;
   double last_gp = 0;
-  double pp = 0;       ///< pᵀMp
+  double pp = 0;  ///< pᵀMp
 
   double py() const { return gp - last_gp; }
 

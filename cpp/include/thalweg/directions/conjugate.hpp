@@ -80,7 +80,8 @@ class ConjugateDirection final : public Direction {
       t[3] += y * (at(z) - at(last_z));
       t[4] += at(g) * at(state.last_p);
     });
-    return {sums[0], sums[1], sums[2], sums[3], sums[4], state.last_slope, beta_ == 0 ? sums[1] : pp_};
+    return {
+        sums[0], sums[1], sums[2], sums[3], sums[4], state.last_slope, beta_ == 0 ? sums[1] : pp_};
   }
 
   bool is_due(const BetaTerms& terms) const {

@@ -16,7 +16,9 @@ class SteepestDirection final : public Direction {
   SteepestDirection(const Space& space, Operator* preconditioner)
       : space_(space), z_(preconditioner, space.size()) {}
 
-  Proposal propose(State& state) override { return {point_downhill(space_, state, z_.current(state))}; }
+  Proposal propose(State& state) override {
+    return {point_downhill(space_, state, z_.current(state))};
+  }
 
  private:
   const Space& space_;

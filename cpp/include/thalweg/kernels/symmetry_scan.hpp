@@ -18,7 +18,8 @@ double asymmetry_in_tile(SquareView<Scalar> a, Range rows, Range columns) {
   for (Index i = rows.begin; i < row_end; i += width) {
     for (Index j = columns.begin; j < min(column_end, i + width); j += width) {
       std::array<Lanes, width> mirror{};
-      unroll<width>([&](auto r) THALWEG_INLINE_LAMBDA { mirror[r] = Lanes::load(a.row(j + r) + i); });
+      unroll<width>([&](auto r)
+                        THALWEG_INLINE_LAMBDA { mirror[r] = Lanes::load(a.row(j + r) + i); });
       transpose(mirror.data());
       Lanes block = Scalar{0};
       unroll<width>([&](auto r) THALWEG_INLINE_LAMBDA {

@@ -142,9 +142,9 @@ class ThreadPool {
       failure_ = std::current_exception();
     }
     if (unfinished_.value.fetch_sub(1) == 1 && caller_sleeps_.load()) {
- const std::lock_guard lock(mutex_);
- work_done_.notify_one();
-}
+      const std::lock_guard lock(mutex_);
+      work_done_.notify_one();
+    }
   }
 
   // A worker that is later than one chunk's time has lost its processor: sleeping gives it ours.

@@ -50,7 +50,8 @@ class ConjugateGradient {
     chosen_.clear();
     for (Column& column : columns_) open(column);
     multiply_as_given();
-    const bool indefinite = space_.sum(negative_diagonal_entry(equipment_.matrix()) < 0 ? 0 : 1) > 0;
+    const bool indefinite =
+        space_.sum(negative_diagonal_entry(equipment_.matrix()) < 0 ? 0 : 1) > 0;
     for (Column* column : active_) {
       check_.open(*column);
       if (indefinite && column->b_norm > 0) fail(*column, Flaw::diagonal);
@@ -91,7 +92,8 @@ class ConjugateGradient {
   void finish() {
     recompute([](const Column& column) { return !column.checked; });
     recompute([](Column& column) {
-      const bool at_limit = column.status == Status::max_iterations || column.status == Status::stopped;
+      const bool at_limit =
+          column.status == Status::max_iterations || column.status == Status::stopped;
       const bool keep = is_success(*column.status) || (at_limit && column.true_norm < infinity) ||
                         !(column.best_norm < column.true_norm);
       if (!keep) column.x = column.best_x;
@@ -127,8 +129,8 @@ class ConjugateGradient {
     return pace;
   }
 
-  const Products& products_of(const std::vector<Column*>& columns, Vector Column::*in,
-                              Vector Column::*out) {
+  const Products& products_of(const std::vector<Column*>& columns, Vector Column::* in,
+                              Vector Column::* out) {
     products_.clear();
     for (Column* column : columns) products_.push_back({&(column->*in), &(column->*out)});
     return products_;
@@ -142,7 +144,8 @@ class ConjugateGradient {
   }
 
   const Vector* weights() const {
-    return equipment_.preconditioner() != nullptr ? equipment_.preconditioner()->diagonal() : nullptr;
+    return equipment_.preconditioner() != nullptr ? equipment_.preconditioner()->diagonal()
+                                                  : nullptr;
   }
 
   bool needs_z() const { return equipment_.preconditioner() != nullptr && weights() == nullptr; }

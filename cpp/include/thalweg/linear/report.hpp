@@ -23,7 +23,8 @@ inline std::size_t leading_column(const std::vector<Column>& columns) {
   for (std::size_t k = 0; k < columns.size(); ++k) {
     if (!is_success(*columns[k].status)) return k;
     const Column& rival = columns[leader];
-    if (rival.target == 0 || columns[k].true_norm / columns[k].target > rival.true_norm / rival.target) {
+    if (rival.target == 0 ||
+        columns[k].true_norm / columns[k].target > rival.true_norm / rival.target) {
       leader = k;
     }
   }
@@ -78,9 +79,10 @@ void report_column(const Column& column, Index k, SolveResultOf<Values>& result)
   set(result.residual_norm, column.true_norm);
 
   const Interval spectrum = column.estimates.spectrum();
-  const bool known = spectrum.low <= spectrum.high * (1 + 1e-9) &&
-                     column.status != Status::not_positive_definite;
-  set(result.condition_estimate, known ? std::max(1.0, spectrum.high / spectrum.low) : not_a_number);
+  const bool known =
+      spectrum.low <= spectrum.high * (1 + 1e-9) && column.status != Status::not_positive_definite;
+  set(result.condition_estimate,
+      known ? std::max(1.0, spectrum.high / spectrum.low) : not_a_number);
   const double error = column.true_norm * std::sqrt(column.error_weight / spectrum.low);
   set(result.error_estimate, column.true_norm == 0 ? 0 : known ? error : not_a_number);
 }
@@ -106,7 +108,8 @@ void report(const Space& space, const std::vector<Column>& columns, SolveResultO
   open_message(result);
   if (count == 0) return append(result.message, "b has no columns.");
   const Column& column = columns[leader];
-  if (count > 1) append(result.message, "in column ", leader, result.success() ? ", the worst, " : ", ");
+  if (count > 1)
+    append(result.message, "in column ", leader, result.success() ? ", the worst, " : ", ");
   append(result.message, describe_cause(column), "the true residual ", column.true_norm,
          column.true_norm <= column.target ? " is within" : " is above", " the tolerance ",
          column.target, ".");

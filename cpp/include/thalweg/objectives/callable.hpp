@@ -9,7 +9,8 @@ namespace thalweg::detail {
 /// Refers to `double f(const Vector& x, Vector& g)` or to `double f(const Vector& x)`.
 template <class Function>
 class CallableObjective final : public Objective {
-  static constexpr bool has_gradient = std::is_invocable_r_v<double, Function&, const Vector&, Vector&>;
+  static constexpr bool has_gradient =
+      std::is_invocable_r_v<double, Function&, const Vector&, Vector&>;
   static_assert(has_gradient || std::is_invocable_r_v<double, Function&, const Vector&>,
                 "f must be callable as double(const VectorXd& x, VectorXd& gradient), or as "
                 "double(const VectorXd& x)");

@@ -60,7 +60,8 @@ class Evaluator {
 
   /// Throws Halt if time is up.
   void watch_clock(int reserve = 0) {
-    if (!std::exchange(closing_, false) && timer_.expired(1 + reserve)) throw Halt{Status::max_time};
+    if (!std::exchange(closing_, false) && timer_.expired(1 + reserve))
+      throw Halt{Status::max_time};
   }
 
   /// Sets point.f, and point.g if that comes with it.
@@ -149,7 +150,8 @@ class Evaluator {
   double spread(const Vector& v) const {
     double largest = 0;
     for (Index i = 0; i < v.size(); ++i) {
-      largest = max(largest, abs(v[i]) / FiniteDifferences::length(state_.now.x[i], state_.reach[i]));
+      largest =
+          max(largest, abs(v[i]) / FiniteDifferences::length(state_.now.x[i], state_.reach[i]));
     }
     return space_.largest(largest);
   }

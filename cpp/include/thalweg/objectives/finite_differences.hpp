@@ -63,7 +63,8 @@ class FiniteDifferences {
     const double longest = std::min(room / 2, 0.1 * std::max(1.0, abs(x)));
     double step = std::min(longest, (central_ ? central_step : forward_step) * length(x, reach));
     for (;;) {
-      Estimate estimate = central_ ? second_order(change, i, x, step) : first_order(change, i, x, step);
+      Estimate estimate =
+          central_ ? second_order(change, i, x, step) : first_order(change, i, x, step);
       if (!(estimate.signal <= clear_signal * noise)) {
         estimate.error = 2 * noise / step;
         return estimate;

@@ -17,7 +17,10 @@ class Quadratic final : public Objective {
   /// An empty d means zeros. `threads` is for the products, as in the options.
   template <class MatrixType>
   explicit Quadratic(const MatrixType& a, Vector d = {}, double c = 0, int threads = 0)
-      : a_(detail::make_operator(a, threads)), d_(std::move(d)), c_(c), space_(a_->size(), threads) {
+      : a_(detail::make_operator(a, threads)),
+        d_(std::move(d)),
+        c_(c),
+        space_(a_->size(), threads) {
     if (d_.size() == 0) d_.setZero(a_->size());
     detail::require(d_.size() == a_->size(), "d has ", d_.size(), " entries but A has ", a_->size(),
                     " rows; make them agree");

@@ -48,13 +48,16 @@ class SampledLine final : public Line {
   bool slope_is_dear() const override { return evaluator_.is_approximate(); }
   bool met_non_finite() const override { return met_non_finite_; }
 
-  double noise() const override { return max(state_.noise, usual_roundings * epsilon * abs(state_.now.f)); }
+  double noise() const override {
+    return max(state_.noise, usual_roundings * epsilon * abs(state_.now.f));
+  }
 
   double resolution() override {
     if (resolution_ < 0) {
       constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
       resolution_ = epsilon / space_.reduce<0, 1>([&](auto at, auto& t) {
-        t[0] = max(t[0], abs(at(state_.p)) / (entry_scale(at(state_.now.x), at(state_.reach)) + tiny));
+        t[0] =
+            max(t[0], abs(at(state_.p)) / (entry_scale(at(state_.now.x), at(state_.reach)) + tiny));
       })[0];
     }
     return resolution_;
@@ -127,7 +130,8 @@ class SampledLine final : public Line {
     for (Index i = 0; i < trial().x.size(); ++i) {
       const bool held = evaluator_.box().blocks(i, trial().x[i], -trial().g[i]);
       if (!held && !std::isfinite(trial().g[i])) slope = not_a_number;
-      const bool moving = state_.p[i] != 0 && !evaluator_.box().blocks(i, trial().x[i], state_.p[i]);
+      const bool moving =
+          state_.p[i] != 0 && !evaluator_.box().blocks(i, trial().x[i], state_.p[i]);
       if (moving) slope += trial().g[i] * state_.p[i];
     }
     return space_.sum(slope);

@@ -65,7 +65,8 @@ class BarzilaiBorweinRule final : public StepRule {
   double next_ = 0;
 };
 
-inline std::unique_ptr<StepRule> make_rule(const BarzilaiBorwein& /*settings*/, const Space& space) {
+inline std::unique_ptr<StepRule> make_rule(const BarzilaiBorwein& /*settings*/,
+                                           const Space& space) {
   return std::make_unique<BarzilaiBorweinRule>(space);
 }
 

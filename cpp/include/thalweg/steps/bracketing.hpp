@@ -68,7 +68,8 @@ class Bracketing {
   bool is_flat_enough(const Sample& sample) const {
     if (abs(sample.slope) <= -curvature_ * line_.slope()) return true;
     // At a kink of a projected path the slope jumps, and may never be small.
-    const bool bent = abs(sample.linear_change - sample.alpha * line_.slope()) > -1e-3 * sample.linear_change;
+    const bool bent =
+        abs(sample.linear_change - sample.alpha * line_.slope()) > -1e-3 * sample.linear_change;
     return bent && sample.slope > 0 && curvature_ > 1e-3;
   }
 
@@ -122,7 +123,8 @@ class Bracketing {
 
   bool has_collapsed() {
     const double width = high_.alpha - low_.alpha;
-    return width < infinity && (width <= margin * curvature_ * low_.alpha || width <= line_.resolution());
+    return width < infinity &&
+           (width <= margin * curvature_ * low_.alpha || width <= line_.resolution());
   }
 
   /// The best that was found, if it is a gain.

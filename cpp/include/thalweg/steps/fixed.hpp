@@ -15,9 +15,13 @@ namespace detail {
 
 class FixedRule final : public StepRule {
  public:
-  explicit FixedRule(const Fixed& settings) : size_(settings.size) { require_positive("size", size_); }
+  explicit FixedRule(const Fixed& settings) : size_(settings.size) {
+    require_positive("size", size_);
+  }
 
-  double choose(Line& /*line*/, const State& /*state*/, bool /*has_length*/) override { return size_; }
+  double choose(Line& /*line*/, const State& /*state*/, bool /*has_length*/) override {
+    return size_;
+  }
   bool searches() const override { return false; }
 
  private:

@@ -23,8 +23,8 @@ class ScheduleRule final : public StepRule {
 
   double choose(Line& /*line*/, const State& state, bool /*has_length*/) override {
     const double alpha = settings_.size(state.nit + 1);
-    require(alpha > 0 && alpha < infinity, "step is a Schedule that gave ", alpha, " for k = ",
-            state.nit + 1, "; it must give positive finite steps");
+    require(alpha > 0 && alpha < infinity, "step is a Schedule that gave ", alpha,
+            " for k = ", state.nit + 1, "; it must give positive finite steps");
     return alpha;
   }
 

@@ -29,7 +29,8 @@ class WolfeRule final : public StepRule {
 
   double choose(Line& line, const State& state, bool has_length) override {
     if (line.is_parabola()) return vertex_of(line);
-    const double curvature = settings_.curvature.value_or(has_length ? 0.9 : max(0.1, settings_.slope));
+    const double curvature =
+        settings_.curvature.value_or(has_length ? 0.9 : max(0.1, settings_.slope));
     Bracketing search(line, settings_.slope, curvature, Want::gradient);
     return search.search(first_trial(line, state, has_length));
   }

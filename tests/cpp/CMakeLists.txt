@@ -1,0 +1,27 @@
+set(THALWEG_SANITIZE "" CACHE STRING "Sanitizers for the tests, such as address,undefined")
+
+function(thalweg_test name label)
+  add_executable(${name} ${ARGN})
+  target_link_libraries(${name} PRIVATE thalweg::thalweg)
+  # Each file would compile the whole library again.
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  if(NOT MSVC)
+    target_compile_options(${name} PRIVATE -Wall -Wextra -Wpedantic -Werror)
+  endif()
+  if(THALWEG_SANITIZE)
+    target_compile_options(${name} PRIVATE -fsanitize=${THALWEG_SANITIZE} -fno-sanitize-recover=all)
+    target_link_options(${name} PRIVATE -fsanitize=${THALWEG_SANITIZE})
+  endif()
+  add_test(NAME ${name} COMMAND ${name})
+  set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 600)
+endfunction()
+
+thalweg_test(test_library library main.cpp allocation.cpp minimize.cpp solve.cpp)
+target_compile_definitions(test_library PRIVATE EIGEN_RUNTIME_NO_MALLOC)
+thalweg_test(test_threads threads main.cpp threads.cpp)
+
+file(GLOB examples CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cpp/examples/*.cpp)
+foreach(example IN LISTS examples)
+  get_filename_component(name ${example} NAME_WE)
+  thalweg_test(example_${name} examples ${example})
+endforeach()

@@ -1,0 +1,81 @@
+#include "thalweg/minimize.hpp"
+
+#include "check.hpp"
+#include "problems.hpp"
+
+using namespace thalweg;
+using Eigen::Vector2d;
+using problems::near;
+
+static MinimizeOptions plan(const Method& method, const Step& step = Auto{}) {
+  MinimizeOptions options;
+  options.method = method;
+  options.step = step;
+  return options;
+}
+
+TEST(a_lambda_is_minimised_with_or_without_its_gradient) {
+  const auto result = minimize(problems::valley, Vector2d(-1, 3));
+  CHECK(result.status == Status::converged_precision);
+  CHECK(near(result.x, Vector2d(2, 4), 1e-9));
+
+  Vector unused(2);
+  const auto value = [&](const Vector& x) { return problems::valley(x, unused); };
+  CHECK(near(minimize(value, Vector2d(-1, 3)).x, Vector2d(2, 4), 1e-6));
+}
+
+TEST(fixed_steps_on_the_narrow_bowl) {
+  const Matrix a = Vector2d(2, 50).asDiagonal();
+  auto options = plan(Steepest{}, Fixed{0.01});
+  options.gtol = 1e-6;
+  CHECK(minimize(Quadratic(a), Vector2d(0.5, 0.5), options).nit == 684);
+  options.step = Fixed{0.041};
+  CHECK(minimize(Quadratic(a), Vector2d(0.5, 0.5), options).status == Status::diverged);
+  options.step = Schedule{[](Count k) { return 1 / static_cast<double>(k); }};
+  options.history = Record::everything;
+  const auto result = minimize(Quadratic(a), Vector2d(0.5, 0.5), options);
+  CHECK(result.success());
+  CHECK(near(result.history.points().col(3), Vector2d(0, -9212), 1e-9));
+}
+
+TEST(backtracking_on_the_wide_bowl) {
+  const Matrix a = Vector2d(0.5, 2).asDiagonal();
+  auto options = plan(Steepest{}, Armijo{1.5, 0.75, 0.5});
+  options.maxiter = 4;
+  const auto result = minimize(Quadratic(a), Vector2d(-3, 3.2), options);
+  CHECK(near(result.x, Vector2d(-0.1090695262, 0.0330078125), 1e-10));
+}
+
+TEST(each_direction_goes_with_each_search) {
+  const Matrix a = problems::decaying(19, 0.4);
+  const Vector solution = problems::wave(19);
+  Quadratic quadratic(a, -a * solution);
+  const auto callable = [&](const Vector& x, Vector& g) { return quadratic.value(x, g); };
+  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}}}) {
+    for (const Step& step :
+         {Step{Exact{}}, Step{QuadraticModel{}}, Step{Armijo{}}, Step{Wolfe{}}}) {
+      auto options = plan(method, step);
+      options.gtol = 1e-7;
+      CHECK(near(minimize(quadratic, Vector::Zero(19), options).x, solution, 1e-6));
+      CHECK(near(minimize(callable, Vector::Zero(19), options).x, solution, 1e-6));
+    }
+  }
+}
+
+TEST(a_resumed_run_repeats_an_unbroken_one) {
+  MinimizeOptions options;
+  options.maxiter = 4;
+  const auto half = minimize(problems::valley, Vector2d(-1, 3), options);
+  const auto resumed = minimize(problems::valley, half, options);
+  options.maxiter = 8;
+  CHECK(resumed.x == minimize(problems::valley, Vector2d(-1, 3), options).x);
+}
+
+TEST(minimize_refuses_misuse) {
+  const auto run = [](const Step& step) {
+    return [step] { minimize(problems::valley, Vector2d(0, 0), plan(CG{}, step)); };
+  };
+  CHECK(check::refuses(run(Fixed{-1}), "size"));
+  CHECK(check::refuses(run(Schedule{}), "Schedule"));
+  CHECK(check::refuses([] { minimize(problems::valley, Vector2d(0, infinity)); }, "x0"));
+}

@@ -1,0 +1,39 @@
+// The threaded code, small enough to run under ThreadSanitizer.
+
+#include <algorithm>
+#include <future>
+#include <vector>
+
+#include "check.hpp"
+#include "problems.hpp"
+#include "thalweg/solve.hpp"
+
+using namespace thalweg;
+
+TEST(each_chunk_runs_once) {
+  for (int round = 0; round < 2000; ++round) {
+    const detail::Team team{2 + round % 4, 2 + round % 2};
+    std::vector<int> runs(static_cast<std::size_t>(round % 23));
+    detail::parallel_tasks(team, round % 23, [&](Index task) { ++runs[task]; });
+    CHECK(std::all_of(runs.begin(), runs.end(), [](int count) { return count == 1; }));
+  }
+}
+
+TEST(an_exception_in_a_chunk_reaches_the_caller) {
+  const auto chunk = [](Index task) { detail::require(task != 3, "three"); };
+  CHECK(check::refuses([&] { detail::parallel_tasks({2, 2}, 8, chunk); }, "three"));
+}
+
+TEST(concurrent_solves_repeat_bit_for_bit) {
+  const Matrix a = problems::decaying(777, 0.2);
+  const Vector solution = problems::wave(777);
+  const Vector b = a * solution;
+  SolveOptions options;
+  options.threads = 3;
+  const auto run = [&] { return solve(a, b, options).x; };
+  const Vector alone = run();
+  CHECK(problems::near(alone, solution, 1e-6));
+  auto other = std::async(std::launch::async, run);
+  CHECK(run() == alone);
+  CHECK(other.get() == alone);
+}

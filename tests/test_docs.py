@@ -1,0 +1,42 @@
+"""Runs the examples in the docstrings, the README and the docs."""
+
+import doctest
+import re
+
+import numpy as np
+import pytest
+
+import thalweg as tw
+from problems import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def samples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", tw.__all__)
+def test_docstring_examples(name):
+    assert getattr(tw, name).__doc__
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    finder = doctest.DocTestFinder()
+    for example in finder.find(getattr(tw, name), name, globs={"tw": tw, "np": np}):
+        assert runner.run(example).failed == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda p: p.name)
+def test_code_samples_print_what_their_comments_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for sample in samples(page):
+        exec(compile(sample, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        for promised in re.findall(r"^print\(.*\)  # (.*)$", sample, re.MULTILINE):
+            assert promised in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
