@@ -66,7 +66,6 @@ def run(options: argparse.Namespace) -> int:
         for name, (x, iterations, seconds) in runs.items():
             residual = np.linalg.norm(b - A @ x) / np.linalg.norm(b)
             gain = f"   {runs['NumPy loop'][2] / seconds:.1f}x" if name == "Thalweg" else ""
-            print(
-                f"{method:<21}{name:<12}{iterations:>10}{residual:>15.2e}{seconds * 1e3:>10.2f} ms{gain}"
-            )
+            figures = f"{iterations:>10}{residual:>15.2e}{seconds * 1e3:>10.2f} ms"
+            print(f"{method:<21}{name:<12}{figures}{gain}")
     return 0
