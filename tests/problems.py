@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import thalweg as tw
 
 ROOT = Path(__file__).parents[1]
-METHODS = ["auto", "steepest", "coordinate", "cg"]
+METHODS = ["auto", "steepest", "coordinate", "cg", "lbfgs", "bfgs", "newton"]
 BETAS = [
     "hestenes-stiefel",
     "fletcher-reeves",

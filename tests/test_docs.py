@@ -17,7 +17,8 @@ def samples(page):
 
 
 @pytest.mark.parametrize("name", tw.__all__)
-def test_docstring_examples(name):
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert getattr(tw, name).__doc__
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     finder = doctest.DocTestFinder()

@@ -76,12 +76,17 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
                         checkpoint_to_python(std::move(minimizer).checkpoint()));
 }
 
-/// (f, g) of a built-in objective that has already been checked.
-py::tuple evaluate(const py::tuple& description, py::handle point) {
+/// (f, g) of an objective that has already been checked. g is None unless it is wanted and known.
+py::tuple evaluate(const py::tuple& description, py::handle point, bool with_gradient) {
   const Doubles x = doubles(point);
   const Shape shape = shape_of(x);
   Vector g(x.size());
-  const double f = objective_from(description, shape, 0, true)->value(view_of(x), g);
+  const auto objective = objective_from(description, shape, 0, true);
+  const double f = objective->value(view_of(x), g);
+  if (!with_gradient || objective->gradient_source() == Objective::Gradient::none)
+    return py::make_tuple(f, py::none());
+  if (objective->gradient_source() == Objective::Gradient::separate)
+    objective->gradient(view_of(x), g);
   return py::make_tuple(f, new_array(g.data(), shape));
 }
 

@@ -8,11 +8,19 @@
 
 // What the files of the module give each other.
 
+namespace thalweg::detail {
+class DataMatrix;
+}
+
 namespace thalweg::python {
 
 /// An operator on a matrix as thalweg._matrices describes it, which must outlive the operator.
 std::shared_ptr<detail::Operator> operator_from(py::handle description, int threads,
                                                 bool known_symmetric = false);
+
+/// The same for the X of a linear model.
+std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int threads,
+                                              bool known_finite);
 
 /// An objective as thalweg._objectives describes it, for points of the given shape.
 std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,

@@ -3,6 +3,8 @@
 
 #include "calls.hpp"
 #include "module.hpp"
+#include "thalweg/objectives/least_squares.hpp"
+#include "thalweg/objectives/logistic.hpp"
 #include "thalweg/objectives/quadratic.hpp"
 
 namespace thalweg::python {
@@ -41,11 +43,11 @@ class PythonObjective final : public Objective {
     read_vector(call(jac_, x), shape_, "the gradient from jac", g);
   }
 
-  bool hessian_product(const Vector& x, const Vector& v, Vector& product) override {
-    if (hessp_.is_none()) return false;
+  bool has_hessian() const override { return !hessp_.is_none(); }
+
+  void hessian_product(const Vector& x, const Vector& v, Vector& product) override {
     read_vector(hessp_(new_array(x.data(), shape_), new_array(v.data(), shape_)), shape_,
                 "the product from hessp", product);
-    return true;
   }
 
  private:
@@ -71,9 +73,15 @@ std::unique_ptr<Objective> objective_from(const py::tuple& description, const Sh
                                           int threads, bool known_sound) {
   const auto kind = description[0].cast<std::string>();
   if (kind == "python") return std::make_unique<PythonObjective>(description, shape);
-  return std::make_unique<Quadratic>(operator_from(description[1], threads, known_sound),
-                                     view_of(doubles(description[2])),
-                                     description[3].cast<double>(), threads);
+  const ConstVectorView vector = view_of(doubles(description[2]));
+  const auto number = description[3].cast<double>();
+  if (kind == "quadratic") {
+    const auto a = operator_from(description[1], threads, known_sound);
+    return std::make_unique<Quadratic>(a, vector, number, threads);
+  }
+  const auto x = data_from(description[1], threads, known_sound);
+  if (kind == "logistic") return std::make_unique<Logistic>(x, vector, number, threads);
+  return std::make_unique<LeastSquares>(x, vector, number, threads);
 }
 
 }  // namespace thalweg::python

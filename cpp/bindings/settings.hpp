@@ -11,7 +11,8 @@
 namespace thalweg::python {
 
 /// In the order of the variants' alternatives.
-inline constexpr std::array method_names{"auto", "steepest", "coordinate", "cg"};
+inline constexpr std::array method_names{"auto",  "steepest", "coordinate", "cg",
+                                         "lbfgs", "bfgs",     "newton"};
 inline constexpr std::array step_names{"auto",           "Fixed",  "Schedule", "Exact",
                                        "QuadraticModel", "Armijo", "Wolfe",    "BarzilaiBorwein"};
 static_assert(method_names.size() == std::variant_size_v<Method>);
@@ -24,6 +25,10 @@ inline Method method_from(const py::tuple& parts) {
   if (name == "cg" && parts.size() == 1) return CG{};
   if (name == "cg")
     return CG{static_cast<Beta>(parts[1].cast<int>()), optional_from<Count>(parts[2])};
+  if (name == "lbfgs" && parts.size() == 1) return LBFGS{};
+  if (name == "lbfgs") return LBFGS{optional_from<Count>(parts[1])};
+  if (name == "bfgs") return BFGS{};
+  if (name == "newton") return Newton{};
   return Auto{};
 }
 

@@ -23,14 +23,22 @@ def _has_contiguous_lines(matrix: np.ndarray[Any, Any]) -> bool:
     return matrix.flags.aligned and item in matrix.strides and min(matrix.strides) > 0
 
 
+def dense(value: object, name: str, types: tuple[Any, ...] = (FLOAT64,)) -> np.ndarray[Any, Any]:
+    """The matrix itself if it has contiguous lines of one of the types, else a float64 copy."""
+    matrix = numeric_array(value, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    if matrix.dtype in types and _has_contiguous_lines(matrix):
+        return matrix
+    copy = real_array(matrix, name)
+    return copy if _has_contiguous_lines(copy) else copy.copy()
+
+
 def describe(A: object) -> tuple[Any, int]:
     """What the core takes for A, and its number of rows."""
     matrix = numeric_array(A, "A")
     require_square(matrix.shape, "A")
-    in_place = matrix.dtype == FLOAT64 or matrix.dtype == np.float32
-    if not (in_place and _has_contiguous_lines(matrix)):
-        matrix = real_array(matrix, "A")
-    return matrix, len(matrix)
+    return dense(matrix, "A", (FLOAT64, np.float32)), len(matrix)
 
 
 def as_function(operator: Any, name: str, n: int) -> Callable[[Any], Any]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from thalweg._arguments import choice, count
+from thalweg._arguments import choice, count, optional_count
 
-METHODS = ("auto", "steepest", "coordinate", "cg")
+METHODS = ("auto", "steepest", "coordinate", "cg", "lbfgs", "bfgs", "newton")
 
 # In the order of the core's enum.
 BETAS = (
@@ -34,7 +34,8 @@ class CG:
         quadratic they agree; elsewhere the default usually needs the fewest evaluations.
     restart : "auto", int or None
         When to start again from −g: when the directions stop being conjugate, after this many
-        iterations, or never. A direction that points uphill always restarts.
+        iterations, or never. A direction that points uphill always restarts. After ten
+        iterations, an "auto" restart also rescales the unknowns by what the run has learnt.
 
     Examples
     --------
@@ -58,7 +59,40 @@ class CG:
         return "cg", BETAS.index(self.beta), period
 
 
+@dataclass(frozen=True)
+class LBFGS:
+    """The limited-memory quasi-Newton method, with settings.
+
+    Parameters
+    ----------
+    memory : int, optional
+        The steps that are remembered, each in two vectors. More saves evaluations and costs time
+        in each iteration. By default it is at most 20, and 8 for the largest problems.
+
+    Examples
+    --------
+    >>> tw.minimize(np.cosh, 3.0, jac=np.sinh, method=tw.LBFGS(memory=5)).fun
+    1.0
+    """
+
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "memory", optional_count(self.memory, "memory", least=1))
+
+    def _parts(self) -> tuple[Any, ...]:
+        return "lbfgs", self.memory
+
+
 def describe_method(method: object) -> tuple[Any, ...]:
-    if isinstance(method, CG):
+    if isinstance(method, CG | LBFGS):
         return method._parts()
-    return (choice(method, "method", METHODS, ", tw.CG(...)"),)
+    return (choice(method, "method", METHODS, ", tw.CG(...), tw.LBFGS(...)"),)
+
+
+def restore(name: str, *settings: Any) -> tuple[Any, ...]:
+    """The parts of a method that were read from a file, checked."""
+    if name == "cg" and settings:
+        beta, period = settings
+        return CG(BETAS[beta], "auto" if period is None else period or None)._parts()
+    return describe_method(LBFGS(*settings) if name == "lbfgs" and settings else name)

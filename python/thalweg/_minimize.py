@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from thalweg import _backend, _matrices
 from thalweg._arguments import Array, optional_count, optional_real, real, real_array
+from thalweg._bounds import describe_bounds
 from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
 from thalweg._functions import describe_objective
-from thalweg._methods import CG, describe_method
+from thalweg._methods import CG, LBFGS, describe_method
 from thalweg._result import Result, Status
+from thalweg._resume import Checkpoint, join
 from thalweg._steps import StepRule, describe_step
 
 if TYPE_CHECKING:
@@ -26,8 +28,9 @@ def minimize(
     jac: bool | str | Callable[..., Any] | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
-    method: str | CG = "auto",
+    method: str | CG | LBFGS = "auto",
     step: StepRule | None = None,
+    bounds: Any = None,
     precondition: Any = None,
     gtol: float | None = None,
     norm: float = math.inf,
@@ -47,18 +50,21 @@ def minimize(
     ----------
     fun : callable or built-in objective
         ``fun(x, *args)``, where x has the shape of `x0`.
-    x0 : array_like
-        The start.
+    x0 : array_like or Result
+        The start, or a run to resume. That keeps its method, step and bounds unless others are
+        given; limits count from this call, and the counts in the result from the first.
     args : tuple
         Further arguments for `fun`, `jac`, `hess` and `hessp`.
     jac : True, callable or None
         True if `fun` returns ``(f, gradient)``; None for finite differences.
     hess, hessp : callable, optional
         ``hess(x, *args)`` gives the Hessian, and ``hessp(x, v, *args)`` its product with v.
-    method : str or CG
-        "auto", "steepest", "coordinate" or "cg".
+    method : str, CG or LBFGS
+        "auto", "steepest", "coordinate", "cg", "lbfgs", "bfgs" or "newton".
     step : step rule, optional
         By default the best for the method.
+    bounds : sequence of (low, high), or scipy.optimize.Bounds, optional
+        None in a pair means no limit. `fun` is never called outside them.
     precondition : None, "jacobi" or operator
         An operator applies M⁻¹ to a flat vector.
     gtol, ftol, fatol, xtol : float, optional
@@ -92,15 +98,22 @@ def minimize(
     array([2., 4.])
     """
     objective = describe_objective(fun, args, jac, hess, hessp)
-    start = real_array(x0, "x0")
+    earlier = x0 if isinstance(x0, Result) else None
+    start = real_array(x0 if earlier is None else earlier.x, "x0")
+    direction, rule = describe_method(method), describe_step(step)
+    box = None if bounds is None else describe_bounds(bounds, start.shape)
+    saved = None if earlier is None else earlier._checkpoint
+    if earlier is not None and saved is not None:
+        direction, rule = saved.fill_in(direction, rule, earlier.method)
+        box = box or saved.bounds
 
     def restore(flat: Array) -> Array:
         return flat.reshape(flat.shape[:-1] + start.shape)
 
     plan = (
-        describe_method(method),
-        describe_step(step),
-        None,
+        direction,
+        rule,
+        box,
         _matrices.describe_preconditioner(precondition, start.size),
     )
     tests = (
@@ -112,11 +125,13 @@ def minimize(
         optional_count(maxfev, "maxfev", least=1),
     )
     controls = describe_controls(maxiter, max_time, callback, history, threads, restore)
-    outcome, interrupt, x, gradient, njev, *names, checkpoint = _backend.core.minimize(
-        objective, start, None, plan, tests, controls
+    outcome, interrupt, x, gradient, njev, *names, state = _backend.core.minimize(
+        objective, start, None if saved is None else saved.state, plan, tests, controls
     )
     status, message, value, nit, nfev, course = outcome
     result = Result(Status[status], message, x, value, gradient, nit, nfev, njev, *names)
     result.history = course and make_history(course, history != "scalars", restore)
-    result._checkpoint = checkpoint
+    if earlier is not None and saved is not None:
+        result.history = join(earlier.history, result.history)
+    result._checkpoint = Checkpoint(state, direction, rule, box)
     return deliver(result, interrupt)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from thalweg import _backend, _matrices
+from thalweg import _backend, _matrices, _sparse
 from thalweg._arguments import Array, real, real_array
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class BuiltIn:
 
     def value_and_gradient(self, x: ArrayLike) -> tuple[float, Array]:
         """Both, for the price of one."""
-        return _backend.core.evaluate(self._parts, real_array(x, "x"))
+        return _backend.core.evaluate(self._parts, real_array(x, "x"), True)
 
 
 class Quadratic(BuiltIn):
@@ -76,3 +76,82 @@ class Quadratic(BuiltIn):
 
     def __repr__(self) -> str:
         return f"<Quadratic in {len(self.d)} unknowns>"
+
+
+class LinearModel(BuiltIn):
+    """A loss summed over the predictions X·w, plus ½·l2·‖w‖²."""
+
+    _kind: str
+
+    def __init__(self, X: Any, y: ArrayLike, l2: float = 0.0) -> None:
+        data: Any
+        if _sparse.is_sparse(X):
+            data = _sparse.describe(X, "X", by_rows=True)
+        else:
+            X = data = _matrices.dense(X, "X")
+        targets = real_array(y, "y")
+        if targets.shape not in (X.shape[:1], (X.shape[0], 1)):
+            raise ValueError(
+                f"y has shape {targets.shape} but X has {X.shape[0]} rows; give one entry for each"
+            )
+        self._X = X
+        super().__init__(self._kind, data, targets.ravel(), real(l2, "l2"))
+
+    @property
+    def X(self) -> Any:
+        return self._X
+
+    @property
+    def y(self) -> Array:
+        targets: Array = self._parts[2]
+        return targets
+
+    @property
+    def l2(self) -> float:
+        return float(self._parts[3])
+
+    def __repr__(self) -> str:
+        rows, columns = self.X.shape
+        return f"<{type(self).__name__} on {rows} rows and {columns} unknowns, l2={self.l2:g}>"
+
+
+class LeastSquares(LinearModel):
+    """f(w) = ½‖Xw − y‖² + ½·l2·‖w‖², minimised without forming XᵀX.
+
+    Parameters
+    ----------
+    X : (m, n) array_like or sparse matrix
+        Dense float64 and CSR are not copied. For an intercept, add a column of ones.
+    y : (m,) array_like
+    l2 : float
+
+    Examples
+    --------
+    >>> line = tw.LeastSquares([[1, 0], [1, 1], [1, 2]], [1, 3, 5])
+    >>> tw.minimize(line, [0, 0]).x.round(12)
+    array([1., 2.])
+    """
+
+    _kind = "least squares"
+
+
+class Logistic(LinearModel):
+    """f(w) = Σ log(1 + exp(−yᵢ·xᵢᵀw)) + ½·l2·‖w‖², accurate for margins of any size.
+
+    Parameters
+    ----------
+    X : (m, n) array_like or sparse matrix
+        Dense float64 and CSR are not copied. For an intercept, add a column of ones.
+    y : (m,) array_like
+        Labels −1 and 1, or 0 and 1.
+    l2 : float
+        With 0, separable classes have no minimum, and the run ends as UNBOUNDED.
+
+    Examples
+    --------
+    >>> odds = tw.Logistic(np.ones((4, 1)), [1, 1, 1, 0])
+    >>> np.exp(tw.minimize(odds, [0]).x).round(12)
+    array([3.])
+    """
+
+    _kind = "logistic"

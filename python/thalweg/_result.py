@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thalweg._arguments import Array
+
+if TYPE_CHECKING:
+    import os
+
+    from thalweg._resume import Checkpoint
 
 
 class Status(enum.Enum):
@@ -129,12 +134,21 @@ class Result:
     error_estimate: float | Array | None = None
     precondition: str | None = None
     precision: str | None = None
-    _checkpoint: dict[str, float | Array] | None = field(default=None, repr=False)
+    _checkpoint: Checkpoint | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
         """Whether a convergence test passed, on freshly computed values."""
         return self.status in SUCCESSES
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to exactly this path, as an .npz that `load` reads.
+
+        The file appears whole or not at all, and holds no pickle.
+        """
+        from thalweg import _storage
+
+        _storage.save(self, path)
 
     def __repr__(self) -> str:
         shown = {"success": self.success} | {

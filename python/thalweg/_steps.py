@@ -164,3 +164,11 @@ def describe_step(step: object) -> tuple[Any, ...]:
             f"not {step!r}"
         )
     return step._parts()
+
+
+def restore(name: str, *settings: Any) -> tuple[Any, ...]:
+    """The parts of a step rule that were read from a file, checked."""
+    if name in ("auto", "Schedule"):
+        return (name,)
+    rules = {rule.__name__: rule for rule in StepRule.__subclasses__()}
+    return rules[name](*settings)._parts()

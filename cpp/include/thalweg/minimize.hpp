@@ -26,8 +26,7 @@ class Minimizer : detail::Interface {
         box_(options_.bounds, n),
         state_(n, box_.restricts()),
         evaluator_(objective_, space_, box_, state_, timer_),
-        preconditioner_(
-            detail::make_preconditioner(options_.precondition, objective_.constant_hessian(), n)),
+        preconditioner_(make_preconditioner()),
         observer_(options_.history, options_.callback, result_.history),
         loop_(options_, evaluator_, preconditioner_.get(), observer_) {}
 
@@ -53,6 +52,11 @@ class Minimizer : detail::Interface {
     detail::Archive::check(state_.now.x.allFinite() && state_.reach.allFinite(), "x");
     Vector inside = state_.now.x;
     box_.project(inside);
+    if (state_.best.f < state_.now.f) {
+      const Vector best = state_.best.x;
+      box_.project(state_.best.x);
+      if (best != state_.best.x) state_.best.f = infinity;
+    }
     if (inside != state_.now.x || !state_.measure(space_, box_)) return run(inside);
     // The objective may have changed, so the saved values are not trusted for a result.
     state_.evaluated = false;
@@ -83,6 +87,17 @@ class Minimizer : detail::Interface {
       adapter_ = std::make_unique<detail::CallableObjective<Function>>(f);
       return *adapter_;
     }
+  }
+
+  std::unique_ptr<detail::Operator> make_preconditioner() {
+    const auto* kind = std::get_if<Precondition>(&options_.precondition);
+    const bool diagonal =
+        kind != nullptr && (*kind == Precondition::jacobi || *kind == Precondition::automatic);
+    if (diagonal && objective_.hessian_diagonal() != nullptr) {
+      return std::make_unique<detail::Jacobi>(*objective_.hessian_diagonal());
+    }
+    return detail::make_preconditioner(options_.precondition, objective_.constant_hessian(),
+                                       space_.size());
   }
 
   template <class Work>
@@ -142,7 +157,8 @@ class Minimizer : detail::Interface {
     detail::Point& fresh = state_.other;
     fresh = point;
     guarded([&] {
-      if (point.has_gradient) {
+      if (point.has_gradient ||
+          evaluator_.objective().gradient_source() == Objective::Gradient::with_value) {
         evaluator_.close();
         evaluator_.evaluate(fresh);
       }
@@ -169,7 +185,7 @@ class Minimizer : detail::Interface {
     }
     const double grad_norm = space_.norm(projected, options_.norm);
     if (status == Status::max_iterations) observer_.amend(point.f, grad_norm);
-    detail::write_message(result_, {options_, state_, loop_, grad_norm, stable_limit});
+    detail::write_message(result_, {options_, objective_, state_, loop_, grad_norm, stable_limit});
     return result_;
   }
 

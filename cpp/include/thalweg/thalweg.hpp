@@ -3,5 +3,7 @@
 // Thalweg: smooth minimisation and positive definite systems. This header brings in all of it.
 
 #include "thalweg/minimize.hpp"
+#include "thalweg/objectives/least_squares.hpp"
+#include "thalweg/objectives/logistic.hpp"
 #include "thalweg/solve.hpp"
 #include "thalweg/version.hpp"

@@ -53,15 +53,19 @@ class Archive {
   }
 
   /// When loading, the vector must already have its size.
-  void field(const char* name, Vector& value) {
+  void field(const char* name, Vector& value) { head(name, value, value.size()); }
+
+  /// The same for a vector of which only the first `size` entries are in use.
+  void head(const char* name, Vector& value, Index size) {
     if (is_loading()) {
       const Vector& saved = find(source_.vectors, name);
-      check(saved.size() == value.size(), name);
-      value = saved;
+      check(saved.size() == size, name);
+      value.head(size) = saved;
     } else if (take_) {
+      value.conservativeResize(size);
       target_->vectors[name].swap(value);
     } else {
-      target_->vectors[name] = value;
+      target_->vectors[name] = value.head(size);
     }
   }
 

@@ -2,9 +2,23 @@
 
 #include <cstdint>
 
-#include "thalweg/core/types.hpp"
+#include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/space.hpp"
 
 namespace thalweg::detail {
+
+/// What a direction tells a step rule about the line that it has chosen.
+struct Proposal {
+  double slope = 0;         ///< gᵀp.
+  double flatness = 0.1;    ///< The share of that slope which a search may leave.
+  double guess = 0;         ///< A step to try first, or 0.
+  bool has_length = false;  ///< True if α = 1 is the natural step, as in Newton's method.
+
+  static Proposal natural(double slope) { return {slope, 0.9, 1, true}; }
+
+  /// For a Newton-like method that has no model of the curvature yet.
+  static Proposal blind(double slope, double guess = 0) { return {slope, 0.5, guess}; }
+};
 
 /// One point of φ(α) = f(x + αp).
 struct Sample {
@@ -24,12 +38,15 @@ enum class Want : std::uint8_t {
 /// All that a step rule sees of the objective: its restriction to the search direction.
 class Line : public Interface {
  public:
+  explicit Line(const Space& space) : space_(space) {}
+
   /// Starts on the state's new direction, whose slope at α = 0 is given.
   void aim(double slope) {
     slope_ = slope;
     forget();
   }
 
+  const Space& space() const { return space_; }
   double slope() const { return slope_; }
 
   virtual Sample at(double alpha, Want want) = 0;
@@ -58,11 +75,14 @@ class Line : public Interface {
   /// Lets go of the last trial, which the state keeps if it is the lowest point so far.
   virtual void set_aside() {}
 
+  virtual void persist(Archive& /*archive*/) {}
+
  protected:
   /// Drops what was computed for the last direction.
   virtual void forget() = 0;
 
  private:
+  const Space& space_;
   double slope_ = 0;
 };
 

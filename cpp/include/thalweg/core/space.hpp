@@ -14,6 +14,9 @@ class Space {
       : size_(size), team_(choose_team(threads, static_cast<double>(size), sweep_grain)) {}
 
   Index size() const { return size_; }
+  /// The entries of a whole vector, and how many of them come before this process's.
+  Index dimension() const { return size_; }
+  Index offset() const { return 0; }
   Team team() const { return team_; }
 
   /// A fused pass (see sweep.hpp) whose tally still has to go through `combine`.
@@ -37,6 +40,31 @@ class Space {
   template <class Body>
   THALWEG_INLINE void update(const Body& body) const {
     partial<0>([&](auto at, auto& /*tally*/) THALWEG_INLINE_LAMBDA { body(at); });
+  }
+
+  /// Room for `reduce_blocks` to take up to `count` sums.
+  Matrix tallies(Index count) const {
+    constexpr Index cache_line = 8;  // keeps the lanes' sums apart
+    return Matrix(count + cache_line, team_.lanes);
+  }
+
+  /// A pass over many vectors, a block that fits in cache at a time. body(block, sums) adds to
+  /// `count` sums, which end up in the first column of `tallies`.
+  template <class Body>
+  void reduce_blocks(Matrix& tallies, Index count, const Body& body) const {
+    constexpr Index block = 1024;
+    parallel_for(team_, 1, [&](int lane, int /*turn*/) {
+      double* sums = tallies.col(lane).data();
+      std::fill_n(sums, count, 0.0);
+      const Range part = share(size_, lane, team_.lanes);
+      for (Index first = part.begin; first < part.end; first += block) {
+        body(Range{first, min(first + block, part.end)}, sums);
+      }
+    });
+    for (int lane = 1; lane < team_.lanes; ++lane) {
+      tallies.col(0).head(count) += tallies.col(lane).head(count);
+    }
+    combine(tallies.data(), count);
   }
 
   double sum(double part) const {

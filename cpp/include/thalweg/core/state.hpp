@@ -61,6 +61,8 @@ struct State {
 
   double noise = 0;  ///< Rounding in f, as far as it has been observed.
 
+  double unit = 1;  ///< Scales −g where its square would overflow or underflow.
+
   // Of `now`. A peak is a largest magnitude.
   double grad_squares = 0;
   double grad_peak = 0;
@@ -81,7 +83,6 @@ struct State {
   /// The gradient that directions and stopping tests use.
   const Vector& gradient() const { return bounded ? free_g : now.g; }
   const Vector& last_gradient() const { return bounded ? last_free_g : other.g; }
-  double scale(Index i) const { return entry_scale(now.x[i], reach[i]); }
   double scale_peak() const {
     return entry_scale(x_peak, max(x_peak, max(start_x_peak, step_peak)));
   }
@@ -97,7 +98,20 @@ struct State {
     nit = 0;
     noise = alpha = last_slope = last_grad_peak = 0;
     grad_peak = grad_squares = not_a_number;
+    unit = 1;
     evaluated = true;
+  }
+
+  /// Keeps unit·g within a range whose products are safe. Returns true if the unit changed.
+  bool renew_unit() {
+    constexpr double safe = 1e100;
+    const double size = unit * grad_peak;
+    if (size < safe && (size > 1 / safe || grad_peak == 0)) return false;
+    const double old_unit = std::exchange(unit, 1 / binary_scale(grad_peak));
+    if (unit == old_unit) return false;
+    last_slope = 0;  // the last step says nothing in the new unit
+    ++version;
+    return true;
   }
 
   /// Takes the figures of `now`. Returns false if it is not finite.
@@ -134,6 +148,10 @@ struct State {
     archive.field("reach", reach);
     archive.whole("nit", nit);
     archive.field("f", now.f);
+    archive.field("best_f", best.f);
+    if (best.f < now.f) archive.field("best_x", best.x);
+    if (archive.is_loading()) best.has_gradient = false;
+    archive.field("unit", unit);
     archive.field("noise", noise);
     archive.field("alpha", alpha);
     archive.field("last_slope", last_slope);

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "thalweg/descent/diagnosis.hpp"
+#include "thalweg/descent/saddle.hpp"
 #include "thalweg/descent/selection.hpp"
 #include "thalweg/descent/stopping.hpp"
 #include "thalweg/objectives/sampled_line.hpp"
@@ -30,38 +31,34 @@ class DescentLoop {
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
         stopping_(options, evaluator, line_->is_parabola()),
         searches_(rule_->searches()),
+        has_no_units_(searches_ && !is_one_of<Armijo>(options.step)),
+        avoids_saddles_(searches_ && stopping_.is_by_default() && !line_->is_parabola() &&
+                        !evaluator.objective().is_convex()),
+        saddle_search_(evaluator, avoids_saddles_ ? evaluator.space().size() : 0),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
 
   const Stopping& stopping() const { return stopping_; }
   const SlopeCheck& slope_check() const { return slope_check_; }
 
   void reset() {
-    direction_->restart();
-    rule_->reset();
-    stopping_.reset();
+    forget_course();
     slope_check_ = {};
   }
 
   /// Iterates from the current state. May also end by throwing Halt.
   Status run() {
     constexpr Count default_maxiter = 100'000;
-    for (Count left = options_.maxiter.value_or(default_maxiter);;) {
-      if (const auto status = test_convergence()) return *status;
-      if (left == 0) return Status::max_iterations;
-
-      const double alpha = choose_step();
-      if (alpha == no_step && recover()) continue;
-      if (alpha == no_step && !persistent_) return conclude();
-      if (alpha == no_step) {
-        stand_still();
-      } else if (!take(alpha)) {
-        return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
-      }
-      --left;
-
+    const Count last = state_.nit + min(options_.maxiter.value_or(default_maxiter), unlimited / 2);
+    for (;;) {
+      const Status status = descend(last);
+      if (!is_success(status) || !avoids_saddles_) return status;
+      const double alpha = saddle_search_.escape(*line_);
+      if (alpha == no_step) return status;
+      if (state_.nit == last) return Status::max_iterations;
+      if (!line_->advance(alpha)) return status;
+      state_.last_slope = 0;  // this step says nothing about the next
+      forget_course();
       if (observer_.active() && observer_.notify(iterate())) return Status::stopped;
-      if (is_one_of<Fixed>(options_.step) && is_diverging(state_)) return Status::diverged;
-      if (is_stuck()) return conclude();
     }
   }
 
@@ -76,6 +73,7 @@ class DescentLoop {
   void persist(Archive& archive) {
     direction_->persist(archive);
     rule_->persist(archive);
+    line_->persist(archive);
     stopping_.persist(archive);
   }
 
@@ -84,6 +82,32 @@ class DescentLoop {
     auto line = evaluator.state().bounded ? nullptr : evaluator.objective().make_line(evaluator);
     if (!line) line = std::make_unique<SampledLine>(evaluator);
     return line;
+  }
+
+  Status descend(Count last) {
+    for (;;) {
+      if (const auto status = test_convergence()) return *status;
+      if (state_.nit == last) return Status::max_iterations;
+
+      const double alpha = choose_step();
+      if (alpha == no_step && recover()) continue;
+      if (alpha == no_step && !persistent_) return conclude();
+      if (alpha == no_step) {
+        stand_still();
+      } else if (!take(alpha)) {
+        return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
+      }
+
+      if (observer_.active() && observer_.notify(iterate())) return Status::stopped;
+      if (is_one_of<Fixed>(options_.step) && is_diverging(state_)) return Status::diverged;
+      if (is_stuck()) return conclude();
+    }
+  }
+
+  void forget_course() {
+    direction_->reset();
+    rule_->reset();
+    stopping_.reset();
   }
 
   // Success is judged only on a gradient that was evaluated afresh and as accurately as possible.
@@ -98,11 +122,15 @@ class DescentLoop {
   }
 
   double choose_step() {
+    if (has_no_units_ && state_.renew_unit()) {
+      direction_->restart();
+      rule_->reset();
+    }
     Proposal proposal = direction_->propose(state_);
     if (state_.bounded) proposal.slope = keep_inside();
     if (searches_ && !(proposal.slope < 0 && proposal.slope > -infinity)) return no_step;
     line_->aim(proposal.slope);
-    const double alpha = rule_->choose(*line_, state_, proposal.has_length);
+    const double alpha = rule_->choose(*line_, state_, proposal);
     if (alpha == no_step) line_->set_aside();
     return alpha;
   }
@@ -163,6 +191,9 @@ class DescentLoop {
   Stopping stopping_;
   SlopeCheck slope_check_;
   bool searches_;
+  bool has_no_units_;  ///< Whether the step rule is indifferent to the length of p.
+  bool avoids_saddles_;
+  SaddleSearch saddle_search_;
   bool persistent_;
 };
 

@@ -10,6 +10,7 @@ namespace thalweg::detail {
 /// The facts that a stop message draws on.
 struct Circumstances {
   const MinimizeOptions& options;
+  const Objective& objective;
   const State& state;
   const DescentLoop& loop;
   double grad_norm;     ///< At the point returned.
@@ -83,9 +84,7 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
     case Status::not_finite:
       return explain_non_finite(text, run.state);
     case Status::unbounded:
-      return append(text,
-                    "f falls without end along the search direction, so it has no minimum; "
-                    "check its sign, or give bounds.");
+      return append(text, run.objective.why_no_minimum());
     case Status::not_positive_definite:
       return append(text,
                     "A is not positive definite, so f is unbounded below and has no minimum.");

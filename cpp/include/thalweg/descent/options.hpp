@@ -7,8 +7,11 @@
 #include "thalweg/core/box.hpp"
 #include "thalweg/core/checkpoint.hpp"
 #include "thalweg/core/outcome.hpp"
+#include "thalweg/directions/bfgs.hpp"
 #include "thalweg/directions/conjugate.hpp"
 #include "thalweg/directions/coordinate.hpp"
+#include "thalweg/directions/lbfgs.hpp"
+#include "thalweg/directions/newton.hpp"
 #include "thalweg/directions/steepest.hpp"
 #include "thalweg/linear/options.hpp"
 #include "thalweg/steps/armijo.hpp"
@@ -25,7 +28,7 @@ namespace thalweg {
 struct Auto {};
 
 // A direction or step rule is registered by adding its settings here.
-using Method = std::variant<Auto, Steepest, Coordinate, CG>;
+using Method = std::variant<Auto, Steepest, Coordinate, CG, LBFGS, BFGS, Newton>;
 using Step =
     std::variant<Auto, Fixed, Schedule, Exact, QuadraticModel, Armijo, Wolfe, BarzilaiBorwein>;
 

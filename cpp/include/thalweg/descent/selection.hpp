@@ -20,9 +20,15 @@ inline bool is_preconditioned(const MinimizeOptions& options) {
   return kind == nullptr || (*kind != Precondition::none && *kind != Precondition::automatic);
 }
 
-inline Method best_method(const MinimizeOptions& options, Objective& /*objective*/, Index /*n*/) {
+inline Method best_method(const MinimizeOptions& options, Objective& objective, Index n) {
+  // Up to here a dense matrix costs about as much as the pairs of L-BFGS, and is more robust.
+  constexpr Index small = 100;
   if (is_one_of<Fixed, Schedule, BarzilaiBorwein>(options.step)) return Steepest{};
-  return CG{};
+  if (options.bounds) return LBFGS{};
+  if (objective.constant_hessian() != nullptr) return CG{};
+  if (objective.has_hessian() && !objective.is_quadratic()) return Newton{};
+  if (n <= small && !is_preconditioned(options)) return BFGS{};
+  return LBFGS{};
 }
 
 inline Step best_step(const Method& method) {
@@ -42,17 +48,17 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   require(options.norm >= 1, "norm must be 1 or more, or infinity, not ", options.norm);
   require(options.maxfev.value_or(1) >= 1, "maxfev must be 1 or more, as the start is evaluated");
   require_valid_limits(options);
-  constexpr double working_vectors = 14;
+  constexpr double working_vectors = 18;
   require_memory(bytes_of(n, 1) * working_vectors, "x0", "use fewer unknowns");
 
   if (is_one_of<Auto>(options.method)) options.method = best_method(options, objective, n);
   if (is_one_of<Auto>(options.step)) options.step = best_step(options.method);
   require(is_one_of<Steepest>(options.method) || !is_one_of<BarzilaiBorwein>(options.step),
           "step BarzilaiBorwein is a rule for steepest descent; use that method or another step");
-  require(
-      is_one_of<Steepest, CG>(options.method) || !(options.bounds || is_preconditioned(options)),
-      options.bounds ? "bounds" : "precondition",
-      " cannot be used with this method; use auto, lbfgs, cg or steepest");
+  require(!options.bounds || is_one_of<Steepest, CG, LBFGS>(options.method),
+          "bounds cannot be used with this method; use auto, lbfgs, cg or steepest");
+  require(!is_preconditioned(options) || !is_one_of<Coordinate, BFGS>(options.method),
+          "precondition cannot be used with this method; use auto, lbfgs, cg, newton or steepest");
   return options;
 }
 

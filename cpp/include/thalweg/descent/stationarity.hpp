@@ -18,7 +18,7 @@ class Stationarity {
         error_(evaluator.is_approximate() ? state_.p.size() : 0) {}
 
   /// The relative change in x that a run aims to explain its gradient by.
-  double aim() const { return evaluator_.is_approximate() ? 1e-10 : 1e-13; }
+  double aim() const { return evaluator_.is_approximate() ? 1e-10 : 1e-14; }
 
   /// The same for a run that can get no further, as when f has much rounding of its own.
   double acceptable() const { return evaluator_.is_approximate() ? 1e-8 : 1e-9; }
@@ -30,11 +30,15 @@ class Stationarity {
     response_.setZero();
     double distance = leverage * tolerance;
     double excess = infinity;
+    allowance_ = 1;
     for (int draw = 0; draw < most_draws && excess > 1; ++draw) {
-      if (!probe(distance, draw)) {
+      bool finite = probe(distance, draw);
+      if (finite && draw == 0 && trim_allowance(distance)) finite = probe(distance, draw);
+      if (!finite) {
         distance /= std::sqrt(leverage);  // the edge of f's domain is very near
         continue;
       }
+      response_ = response_.cwiseMax(state_.other.g.cwiseAbs() / distance);
       excess = compare(tolerance);
       if (draw > 0 && excess > hopeless) break;
     }
@@ -74,19 +78,39 @@ class Stationarity {
     return work > 0.01 * (state_.start_f - state_.now.f) + epsilon * abs(state_.now.f);
   }
 
-  /// Raises each response to the change in g per relative move. False if g is not finite there.
+  /// Leaves the change in g over a relative move in state.other. False if it is not finite.
   bool probe(double distance, int draw) {
     Point& near = state_.other;
     for (Index i = 0; i < near.x.size(); ++i) {
       const bool held = state_.bounded && state_.free[i] == 0;
-      const double offset = held ? 0 : distance * state_.scale(i) * scatter(i, draw);
+      const double scale = abs(state_.now.x[i]) + allowance_ * leeway(i);
+      const double offset =
+          held ? 0 : distance * scale * scatter(evaluator_.space().offset() + i, draw);
       near.x[i] = evaluator_.box().nudge(i, state_.now.x[i], offset);
     }
     evaluator_.evaluate_gradient(near);
     near.g -= state_.now.g;
     if (state_.bounded) near.g = (state_.free.array() > 0).select(near.g, 0);
-    if (std::isnan(evaluator_.space().norm(near.g, infinity))) return false;
-    response_ = response_.cwiseMax(near.g.cwiseAbs() / distance);
+    return !std::isnan(evaluator_.space().norm(near.g, infinity));
+  }
+
+  /// What is added to an entry's size in case it tends to 0.
+  double leeway(Index i) const { return entry_scale(0.0, max(state_.reach[i], state_.x_peak)); }
+
+  /// An entry may be tiny and yet matter, such as the factor of a huge exponential. Then the leeway
+  /// shows as a change in f out of proportion to the run's fall. Returns true if it had to be cut.
+  bool trim_allowance(double distance) {
+    constexpr double proportion = 1e4;
+    double rise = 0;
+    for (Index i = 0; i < response_.size(); ++i) {
+      if (abs(state_.now.x[i]) < leeway(i)) rise += abs(state_.other.g[i]) * distance * leeway(i);
+    }
+    rise = evaluator_.space().sum(rise);
+    const double noise = max(state_.noise, epsilon * abs(state_.now.f));
+    const double fall = abs(state_.start_f - state_.now.f);
+    const double harmless = proportion * distance * distance * fall + leverage * leverage * noise;
+    if (rise <= harmless) return false;
+    allowance_ = std::sqrt(harmless / rise);
     return true;
   }
 
@@ -104,6 +128,7 @@ class Stationarity {
   State& state_;
   Vector response_;
   Vector error_;
+  double allowance_ = 1;  ///< The share of the leeway that probes use.
   Count error_version_ = -1;
 };
 

@@ -24,9 +24,11 @@ class Stopping {
 
   void reset() {
     change_ = step_norm_ = probe_level_ = lowest_f_ = lowest_gradient_ = infinity;
-    probed_at_ = progressed_at_ = 0;
+    probed_at_ = progressed_at_ = state_.nit;
     accuracy_ = 0;
   }
+
+  bool is_by_default() const { return by_default_; }
 
   double grad_norm() const {
     if (options_.norm == infinity) return state_.grad_peak;
@@ -125,8 +127,7 @@ class Stopping {
   bool is_worth_probing() const {
     if (state_.grad_peak == 0 || has_reached_origin()) return true;
     const double next_step = state_.step_peak * (state_.grad_peak / state_.last_grad_peak);
-    // While f still loses a visible share of itself, as in a fit with no residual, go on to the
-    // end.
+    // While f still loses a visible share of itself, as in an exact fit, go on to the end.
     const bool falling = !on_parabolas_ && !evaluator_.is_approximate() &&
                          state_.last_f - state_.now.f > 1e-3 * abs(state_.now.f);
     const double tiny = falling ? epsilon : 100 * stationarity_.aim();

@@ -5,7 +5,7 @@
 #include <optional>
 
 #include "thalweg/directions/beta.hpp"
-#include "thalweg/directions/direction.hpp"
+#include "thalweg/directions/scaling.hpp"
 
 namespace thalweg {
 
@@ -13,7 +13,8 @@ namespace thalweg {
 struct CG {
   Beta beta = Beta::dai_kou;
   /// Start again from −g after this many iterations; 0 never does. Left empty, it restarts when
-  /// the directions stop being conjugate. A direction that points uphill always restarts.
+  /// the directions stop being conjugate, and a long run then also rescales the unknowns. A
+  /// direction that points uphill always restarts.
   std::optional<Count> restart{};
 };
 
@@ -21,31 +22,48 @@ namespace detail {
 
 class ConjugateDirection final : public Direction {
  public:
-  ConjugateDirection(const CG& settings, const Space& space, Operator* preconditioner)
-      : settings_(settings), space_(space), z_(preconditioner, space.size()) {
+  ConjugateDirection(const CG& settings, Evaluator& evaluator, Operator* preconditioner)
+      : settings_(settings),
+        space_(evaluator.space()),
+        z_(preconditioner, space_.size()),
+        adapts_(!settings.restart && !evaluator.objective().is_quadratic()),
+        learnt_(adapts_ && preconditioner == nullptr ? space_.size() : 0),
+        weights_(learnt_.size()),
+        rescales_(adapts_ && preconditioner == nullptr) {
     require(settings.restart.value_or(0) >= 0, "restart must be a count of iterations");
   }
 
   Proposal propose(State& state) override {
     const Vector& z = z_.current(state);
     const Vector& g = state.gradient();
-    if (beta_ == 0) return {point_downhill(space_, state, z)};
+    // On a parabola one more trial is exact, and keeps the directions conjugate.
+    Proposal proposal{0, parabolas_ >= enough_parabolas ? 1e-3 : 0.1};
+    if (beta_ == 0) {
+      proposal.slope = point_downhill(space_, state, z);
+      proposal.guess = weighted_ ? 1 : z_.first_guess(state);
+      return proposal;
+    }
     const double beta = beta_;
-    const double slope = space_.reduce<1>([&](auto at, auto& t) {
+    proposal.slope = space_.reduce<1>([&](auto at, auto& t) {
       const auto p = beta * at(state.last_p) - at(z);
       at.store(state.p, p);
       t[0] += at(g) * p;
     })[0];
     if (state.bounded) state.p.array() *= state.free.array();
-    return {slope};
+    return proposal;
   }
 
   void learn(const State& state) override {
     const BetaTerms terms = measure(state);
     ++age_;
+    if (adapts_) count_parabolas(state, terms);
+    if (rescales_) learn_scaling(state);
     beta_ = beta_of(settings_.beta, terms);
     const double slope = beta_ * terms.gp - terms.gg;
-    if (!(slope < -least_descent * terms.gg && slope > -infinity) || is_due(terms)) restart();
+    if (!(slope < -least_descent * terms.gg && slope > -infinity) || is_due(terms)) {
+      restart();
+      if (rescales_ && lessons_ >= enough_lessons) adopt_scaling();
+    }
     pp_ = terms.gg - 2 * beta_ * terms.gp + beta_ * beta_ * terms.pp;
   }
 
@@ -54,11 +72,25 @@ class ConjugateDirection final : public Direction {
     return std::exchange(beta_, 0) != 0;
   }
 
+  void reset() override {
+    restart();
+    parabolas_ = lessons_ = 0;
+    weighted_ = false;
+    z_.reweigh(nullptr);
+  }
+
   void persist(Archive& archive) override {
     if (!archive.section("cg")) return;
     archive.field("cg.beta", beta_);
     archive.field("cg.pp", pp_);
     archive.whole("cg.age", age_);
+    archive.whole("cg.parabolas", parabolas_);
+    if (!rescales_ || !archive.section("cg.scaling")) return;
+    archive.whole("cg.lessons", lessons_);
+    archive.whole("cg.weighted", weighted_, 1);
+    if (lessons_ > 0) archive.field("cg.learnt", learnt_);
+    if (weighted_) archive.field("cg.weights", weights_);
+    z_.reweigh(weighted_ ? &weights_ : nullptr);
   }
 
  private:
@@ -66,6 +98,38 @@ class ConjugateDirection final : public Direction {
   static constexpr double least_descent = 1e-3;
   /// Powell's bound on |gᵀg′| / gᵀg, which is 0 while the directions are conjugate.
   static constexpr double most_overlap = 0.2;
+  /// Lines in a row that show f to be quadratic here.
+  static constexpr Count enough_parabolas = 3;
+  /// Steps that the scaling is learnt from before it is used. Until then this is textbook CG.
+  static constexpr Count enough_lessons = 10;
+  /// Conjugacy has worn off after this many times n steps.
+  static constexpr Count most_sweeps = 6;
+
+  /// Dai and Kou's test: on a parabola, the change in f is the step times the mean slope.
+  void count_parabolas(const State& state, const BetaTerms& terms) {
+    const double expected = 0.5 * state.alpha * (terms.gp + terms.last_gp);
+    const double gap = abs(state.now.f - state.last_f - expected);
+    const double noise = max(state.noise, 16 * epsilon * abs(state.now.f));
+    parabolas_ = gap <= 1e-3 * abs(expected) + noise ? parabolas_ + 1 : 0;
+  }
+
+  void learn_scaling(const State& state) {
+    const auto step = [&](auto at) THALWEG_INLINE_LAMBDA { return state.alpha * at(state.last_p); };
+    const auto change = [&](auto at) THALWEG_INLINE_LAMBDA {
+      return at(state.gradient()) - at(state.last_gradient());
+    };
+    if (lessons_ == 0) learnt_.setConstant(state.unit);
+    const Secant secant = measure_secant(space_, learnt_, step, change);
+    if (!secant.is_usable()) return;
+    update_diagonal(space_, learnt_, secant, step, change);
+    ++lessons_;
+  }
+
+  void adopt_scaling() {
+    weights_ = learnt_;
+    weighted_ = true;
+    z_.reweigh(&weights_);
+  }
 
   BetaTerms measure(const State& state) {
     const Vector& z = z_.current(state);
@@ -86,15 +150,24 @@ class ConjugateDirection final : public Direction {
 
   bool is_due(const BetaTerms& terms) const {
     if (settings_.restart) return age_ == *settings_.restart;
-    // The formulas with gᵀy on top fall to 0 by themselves after a poor step; the others jam.
-    const bool jams = settings_.beta == Beta::fletcher_reeves || settings_.beta == Beta::dai_yuan ||
-                      settings_.beta == Beta::conjugate_descent;
-    return jams && abs(terms.gg - terms.gy) > most_overlap * terms.gg;
+    if (parabolas_ < enough_parabolas) {
+      if (abs(terms.gg - terms.gy) > most_overlap * terms.gg) return true;
+    }
+    // Directions from before f turned quadratic would spoil the finite termination.
+    const bool turned_quadratic = parabolas_ == enough_parabolas && age_ > parabolas_;
+    return adapts_ && (turned_quadratic || age_ >= most_sweeps * space_.dimension());
   }
 
   CG settings_;
   const Space& space_;
   PreconditionedGradient z_;
+  bool adapts_;
+  Vector learnt_;   ///< A diagonal inverse Hessian, brought up to date at each step.
+  Vector weights_;  ///< What it was at the last restart.
+  bool rescales_;
+  bool weighted_ = false;
+  Count lessons_ = 0;
+  Count parabolas_ = 0;
   double beta_ = 0;
   double pp_ = 0;
   Count age_ = 0;  ///< Iterations since the last restart.
@@ -102,7 +175,7 @@ class ConjugateDirection final : public Direction {
 
 inline std::unique_ptr<Direction> make_direction(const CG& settings, Evaluator& evaluator,
                                                  Operator* preconditioner) {
-  return std::make_unique<ConjugateDirection>(settings, evaluator.space(), preconditioner);
+  return std::make_unique<ConjugateDirection>(settings, evaluator, preconditioner);
 }
 
 }  // namespace detail

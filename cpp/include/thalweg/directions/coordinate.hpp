@@ -18,8 +18,8 @@ class CoordinateDirection final : public Direction {
     Index steepest = 0;
     while (abs(g[steepest]) < state.grad_peak) ++steepest;
     state.p.setZero();
-    state.p[steepest] = -g[steepest];
-    return {-g[steepest] * g[steepest]};
+    state.p[steepest] = -state.unit * g[steepest];
+    return {g[steepest] * state.p[steepest]};
   }
 };
 

@@ -7,11 +7,6 @@
 
 namespace thalweg::detail {
 
-struct Proposal {
-  double slope = 0;         ///< gᵀp.
-  bool has_length = false;  ///< True if α = 1 is the natural step, as in Newton's method.
-};
-
 /// Chooses where to search. A limit may cut an iteration short, so only `learn` and `restart`
 /// may change what `persist` saves.
 class Direction : public Interface {
@@ -25,22 +20,41 @@ class Direction : public Interface {
   /// Drops what was learnt. Returns false if there was nothing to drop.
   virtual bool restart() { return false; }
 
+  /// Prepares for a new run.
+  virtual void reset() { restart(); }
+
   virtual void persist(Archive& /*archive*/) {}
 };
 
-/// z = M⁻¹g on the free entries, which is g itself with no preconditioner.
+/// z = M⁻¹g on the free entries. With no preconditioner, M⁻¹ is a diagonal that the direction may
+/// set, or else the state's unit.
 class PreconditionedGradient {
  public:
   PreconditionedGradient(Operator* preconditioner, Index n)
-      : preconditioner_(preconditioner), z_(is_identity() ? 0 : n), last_z_(z_.size()) {}
+      : preconditioner_(preconditioner), z_(n), last_z_(n) {}
 
-  bool is_identity() const { return preconditioner_ == nullptr; }
+  /// The step to try in the first iteration: a preconditioner often has the Hessian's scale.
+  double first_guess(const State& state) const {
+    return preconditioner_ != nullptr && state.nit == 0 ? 1 : 0;
+  }
+
+  /// The weights, which may be null, must stay as they are until the next call.
+  void reweigh(const Vector* weights) {
+    weights_ = weights;
+    version_ = -1;
+  }
 
   const Vector& current(const State& state) {
-    if (is_identity()) return state.gradient();
+    if (is_identity(state)) return state.gradient();
     if (version_ != state.version) {
-      preconditioner_->apply(state.gradient(), last_z_);
-      if (state.bounded) last_z_.array() *= state.free.array();
+      if (preconditioner_ != nullptr) {
+        preconditioner_->apply(state.gradient(), last_z_);
+        if (state.bounded) last_z_.array() *= state.free.array();
+      } else if (weights_ != nullptr) {
+        last_z_ = weights_->cwiseProduct(state.gradient());
+      } else {
+        last_z_ = state.unit * state.gradient();
+      }
       z_.swap(last_z_);
       version_ = state.version;
     }
@@ -49,11 +63,16 @@ class PreconditionedGradient {
 
   /// z before the step just made. Call `current` first.
   const Vector& last(const State& state) const {
-    return is_identity() ? state.last_gradient() : last_z_;
+    return is_identity(state) ? state.last_gradient() : last_z_;
   }
 
  private:
+  bool is_identity(const State& state) const {
+    return preconditioner_ == nullptr && weights_ == nullptr && state.unit == 1;
+  }
+
   Operator* preconditioner_;
+  const Vector* weights_ = nullptr;
   Vector z_;
   Vector last_z_;
   Count version_ = -1;

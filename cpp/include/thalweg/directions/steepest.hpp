@@ -17,7 +17,9 @@ class SteepestDirection final : public Direction {
       : space_(space), z_(preconditioner, space.size()) {}
 
   Proposal propose(State& state) override {
-    return {point_downhill(space_, state, z_.current(state))};
+    Proposal proposal{point_downhill(space_, state, z_.current(state))};
+    proposal.guess = z_.first_guess(state);
+    return proposal;
   }
 
  private:

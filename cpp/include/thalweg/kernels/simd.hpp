@@ -88,6 +88,12 @@ struct PackOf {
     return wrap(Eigen::internal::pmadd(a.native, b.native, c.native));
   }
   THALWEG_INLINE friend PackOf abs(PackOf a) { return wrap(Eigen::internal::pabs(a.native)); }
+  THALWEG_INLINE friend PackOf exp(PackOf a) { return wrap(Eigen::internal::pexp(a.native)); }
+  THALWEG_INLINE friend PackOf log(PackOf a) { return wrap(Eigen::internal::plog(a.native)); }
+  THALWEG_INLINE friend PackOf if_negative(PackOf test, PackOf then, PackOf otherwise) {
+    const Native negative = Eigen::internal::pcmp_lt(test.native, PackOf(0).native);
+    return wrap(Eigen::internal::pselect(negative, then.native, otherwise.native));
+  }
   THALWEG_INLINE friend PackOf max(PackOf a, PackOf b) {
     return wrap(Eigen::internal::pmax(a.native, b.native));
   }
@@ -100,8 +106,14 @@ using Pack = PackOf<double>;
 
 // The same names for single numbers.
 using std::abs;
+using std::exp;
+using std::log;
 using std::max;
 using std::min;
+
+inline double if_negative(double test, double then, double otherwise) {
+  return test < 0 ? then : otherwise;
+}
 
 template <class Body, std::size_t... I>
 THALWEG_INLINE void unroll_each(Body&& body, std::index_sequence<I...> /*indices*/) {

@@ -66,6 +66,23 @@ THALWEG_INLINE Tally<Sums + Peaks> sweep_range(Range range, const Body& body) {
   return tally;
 }
 
+/// A sweep that only writes; its body takes the cursor alone.
+template <class Body>
+THALWEG_INLINE void update_range(Range range, const Body& body) {
+  sweep_range<0, 0>(range, [&](auto at, auto& /*tally*/) THALWEG_INLINE_LAMBDA { body(at); });
+}
+
+template <class Left, class Right>
+THALWEG_INLINE double dot_range(Range range, const Left& u, const Right& v) {
+  return sweep_range<1, 0>(range, [&](auto at, auto& t) { t[0] += at(u) * at(v); })[0];
+}
+
+/// y += weight·x.
+template <class Source, class Target>
+THALWEG_INLINE void add_multiple(Range range, double weight, const Source& x, Target& y) {
+  update_range(range, [&](auto at) { at.store(y, at(y) + weight * at(x)); });
+}
+
 /// Entries from which a second thread speeds up a pass over a few vectors.
 inline constexpr double sweep_grain = 16384;
 

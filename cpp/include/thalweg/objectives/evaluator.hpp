@@ -58,6 +58,8 @@ class Evaluator {
     ++values_;
   }
 
+  void count_gradient() { ++gradients_; }
+
   /// Throws Halt if time is up.
   void watch_clock(int reserve = 0) {
     if (!std::exchange(closing_, false) && timer_.expired(1 + reserve))
@@ -136,14 +138,19 @@ class Evaluator {
   /// product = H·v at the current point, from the objective or from a difference of gradients.
   void hessian_product(const Vector& v, Vector& product) {
     watch_clock();
-    if (objective_.hessian_product(state_.now.x, v, product)) return;
+    if (objective_.has_hessian()) return objective_.hessian_product(state_.now.x, v, product);
     const double relative_step = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
     const double step = relative_step / spread(v);
     Point& near = state_.other;
+    if (!(step > 0 && step < infinity)) {
+      product.setConstant(step > 0 ? 0 : not_a_number);
+      return;
+    }
     near.x = state_.now.x + step * v;
     box_.project(near.x);
     evaluate_gradient(near);
     product = (near.g - state_.now.g) / step;
+    if (state_.bounded) product = (state_.free.array() > 0).select(product, 0);
   }
 
   /// The largest entry of v, each in units of the length on which that entry of x varies.

@@ -30,21 +30,39 @@ class Objective : public detail::Interface {
 
   virtual void gradient(const Vector& /*x*/, Vector& /*g*/) {}
 
-  /// Writes H(x)·v and returns true, or returns false to have gradients differenced instead.
-  virtual bool hessian_product(const Vector& /*x*/, const Vector& /*v*/, Vector& /*product*/) {
-    return false;
-  }
+  /// Whether `hessian_product` is defined. If not, gradients are differenced instead.
+  virtual bool has_hessian() const { return false; }
+
+  /// Writes H(x)·v.
+  virtual void hessian_product(const Vector& /*x*/, const Vector& /*v*/, Vector& /*product*/) {}
 
   // The rest is for the built-in objectives.
 
   /// The number of unknowns, or -1 for any.
   virtual Index size() const { return -1; }
 
-  /// The Hessian, if it is constant.
+  virtual bool is_quadratic() const { return false; }
+
+  /// True if every stationary point is known to be a minimum.
+  virtual bool is_convex() const { return false; }
+
+  /// The Hessian, if it is a given matrix.
   virtual detail::Operator* constant_hessian() { return nullptr; }
+
+  /// The diagonal of a typical Hessian, which tells how the unknowns are scaled, or null.
+  virtual const Vector* hessian_diagonal() { return nullptr; }
+
+  /// Applies the inverse of an approximation to H(x), or is null.
+  virtual detail::Operator* hessian_preconditioner(const Vector& /*x*/) { return nullptr; }
 
   /// True if the gradient is known to vanish at x = 0.
   virtual bool is_stationary_at_origin() const { return false; }
+
+  /// The end of the message for UNBOUNDED.
+  virtual const char* why_no_minimum() const {
+    return "f falls without end along the search direction, so it has no minimum; check its sign, "
+           "or give bounds.";
+  }
 
   /// A cheaper line than one that evaluates every trial, or null.
   virtual std::unique_ptr<detail::Line> make_line(detail::Evaluator& /*evaluator*/) {

@@ -11,7 +11,7 @@ namespace thalweg::detail {
 /// that never looks at the line saves that product, and the new gradient is evaluated instead.
 class Parabola : public Line {
  public:
-  explicit Parabola(Evaluator& evaluator) : evaluator_(evaluator) {}
+  explicit Parabola(Evaluator& evaluator) : Line(evaluator.space()), evaluator_(evaluator) {}
 
   bool is_parabola() const final { return true; }
 
@@ -36,6 +36,7 @@ class Parabola : public Line {
     if (multiplied_) {
       extrapolate(alpha, state.other);
       state.other.has_gradient = true;
+      evaluator_.count_gradient();
     } else {
       evaluator_.space().update(
           [&](auto at) { at.store(state.other.x, at(state.now.x) + alpha * at(state.p)); });

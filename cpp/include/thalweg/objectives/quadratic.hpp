@@ -31,6 +31,7 @@ class Quadratic final : public Objective {
 
   Index size() const override { return d_.size(); }
   detail::Operator* constant_hessian() override { return a_.get(); }
+  bool is_quadratic() const override { return true; }
   bool is_stationary_at_origin() const override { return homogeneous_; }
 
   double value(const Vector& x, Vector& g) override {
@@ -44,9 +45,9 @@ class Quadratic final : public Objective {
     })[0]);
   }
 
-  bool hessian_product(const Vector& /*x*/, const Vector& v, Vector& product) override {
+  bool has_hessian() const override { return true; }
+  void hessian_product(const Vector& /*x*/, const Vector& v, Vector& product) override {
     a_->apply(v, product);
-    return true;
   }
 
   std::unique_ptr<detail::Line> make_line(detail::Evaluator& evaluator) override {

@@ -12,7 +12,7 @@ namespace thalweg::detail {
 class SampledLine final : public Line {
  public:
   explicit SampledLine(Evaluator& evaluator)
-      : evaluator_(evaluator), space_(evaluator.space()), state_(evaluator.state()) {}
+      : Line(evaluator.space()), evaluator_(evaluator), state_(evaluator.state()) {}
 
   Sample at(double alpha, Want want) override {
     move_to(alpha);
@@ -30,16 +30,16 @@ class SampledLine final : public Line {
 
   double curvature() override {
     set_aside();
-    scratch_.resize(space_.size());
+    scratch_.resize(space().size());
     evaluator_.hessian_product(state_.p, scratch_);
-    return space_.dot(state_.p, scratch_);
+    return space().dot(state_.p, scratch_);
   }
 
   bool advance(double alpha) override {
     move_to(alpha);
     evaluator_.differentiate(trial());
     holds_trial_ = false;
-    if (!state_.advance(space_, evaluator_.box(), alpha, slope())) return false;
+    if (!state_.advance(space(), evaluator_.box(), alpha, slope())) return false;
     state_.evaluated = true;
     state_.noise *= noise_decay;
     return true;
@@ -55,7 +55,7 @@ class SampledLine final : public Line {
   double resolution() override {
     if (resolution_ < 0) {
       constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
-      resolution_ = epsilon / space_.reduce<0, 1>([&](auto at, auto& t) {
+      resolution_ = epsilon / space().reduce<0, 1>([&](auto at, auto& t) {
         t[0] =
             max(t[0], abs(at(state_.p)) / (entry_scale(at(state_.now.x), at(state_.reach)) + tiny));
       })[0];
@@ -90,7 +90,7 @@ class SampledLine final : public Line {
     if (holds_trial_ && sample_.alpha == alpha) return;
     set_aside();
     sample_ = {alpha, not_a_number, alpha * slope()};
-    const auto tally = space_.reduce<1, 1>([&](auto at, auto& t) {
+    const auto tally = space().reduce<1, 1>([&](auto at, auto& t) {
       const auto x = at(state_.now.x) + alpha * at(state_.p);
       at.store(trial().x, x);
       t[0] += x - x;
@@ -113,7 +113,7 @@ class SampledLine final : public Line {
     for (Index i = 0; i < trial().x.size(); ++i) {
       if (state_.p[i] != 0) linear += state_.now.g[i] * (trial().x[i] - state_.now.x[i]);
     }
-    sample_.linear_change = min(space_.sum(linear), 0.0);
+    sample_.linear_change = min(space().sum(linear), 0.0);
   }
 
   bool falls_without_end(double x_peak) const {
@@ -125,7 +125,7 @@ class SampledLine final : public Line {
 
   double slope_from_gradient() {
     evaluator_.differentiate(trial());
-    if (!state_.bounded) return space_.dot(trial().g, state_.p);
+    if (!state_.bounded) return space().dot(trial().g, state_.p);
     double slope = 0;
     for (Index i = 0; i < trial().x.size(); ++i) {
       const bool held = evaluator_.box().blocks(i, trial().x[i], -trial().g[i]);
@@ -134,7 +134,7 @@ class SampledLine final : public Line {
           state_.p[i] != 0 && !evaluator_.box().blocks(i, trial().x[i], state_.p[i]);
       if (moving) slope += trial().g[i] * state_.p[i];
     }
-    return space_.sum(slope);
+    return space().sum(slope);
   }
 
   /// φ′ from two more values, in place of the n or 2n that a gradient takes.
@@ -148,21 +148,30 @@ class SampledLine final : public Line {
     return clear ? (ahead - behind) / (2 * step) : slope_from_gradient();
   }
 
-  /// True if f rose, by a trifle, over a step far too short to explain that.
+  /// True if f rose by a trifle or stayed put, over a step far too short to explain that.
   bool may_be_noise() {
     const double trifle = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
-    return sample_.change > max(noise(), -4 * sample_.linear_change) && sample_.change < trifle &&
-           sample_.alpha * epsilon < short_step * resolution();
+    const double surprise = sample_.change == 0 ? -sample_.linear_change : sample_.change;
+    const bool odd = sample_.change == 0 || sample_.change > -4 * sample_.linear_change;
+    return odd && surprise > noise() && surprise < trifle && is_short();
   }
 
-  // Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a rise
+  /// Entry by entry, or else by far in the norm, as an entry that stays near 0 has no scale.
+  bool is_short() {
+    return sample_.alpha * epsilon < short_step * resolution() ||
+           sample_.alpha * space().norm(state_.p, infinity) < 1e-4 * short_step * state_.x_peak;
+  }
+
+  // Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a value
   // which the slopes at both ends rule out.
   void learn_noise() {
     if (sample_.change > 4 * sample_.alpha * abs(sample_.slope)) state_.noise = 4 * sample_.change;
+    if (sample_.change == 0 && sample_.slope < -0.5 * slope()) {
+      state_.noise = -4 * sample_.linear_change;
+    }
   }
 
   Evaluator& evaluator_;
-  const Space& space_;
   State& state_;
   Sample sample_;
   Vector scratch_;

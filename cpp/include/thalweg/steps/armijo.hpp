@@ -24,7 +24,7 @@ class ArmijoRule final : public StepRule {
     require_fraction("slope", settings.slope);
   }
 
-  double choose(Line& line, const State& /*state*/, bool /*has_length*/) override {
+  double choose(Line& line, const State& /*state*/, const Proposal& /*proposal*/) override {
     return line.is_parabola() ? backtrack_in_closed_form(line) : backtrack(line);
   }
 

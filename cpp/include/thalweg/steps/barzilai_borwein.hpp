@@ -18,7 +18,7 @@ class BarzilaiBorweinRule final : public StepRule {
  public:
   explicit BarzilaiBorweinRule(const Space& space) : space_(space), recent_(window) {}
 
-  double choose(Line& line, const State& state, bool has_length) override {
+  double choose(Line& line, const State& state, const Proposal& proposal) override {
     const double headroom = max(recent_.maxCoeff() - state.now.f, 0.0) + line.noise();
     if (next_ > 0) {
       const Sample sample = line.at(next_, Want::value);
@@ -31,7 +31,7 @@ class BarzilaiBorweinRule final : public StepRule {
     }
     if (line.is_parabola()) return vertex_of(line);
     Bracketing search(line, fraction, 0.9, Want::gradient);
-    return search.search(next_ > 0 ? next_ : first_trial(line, state, has_length));
+    return search.search(next_ > 0 ? next_ : first_trial(line, state, proposal));
   }
 
   void learn(const State& state) override {

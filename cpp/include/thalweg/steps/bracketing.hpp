@@ -3,22 +3,11 @@
 #include <algorithm>
 #include <cmath>
 
+#include "thalweg/steps/first_trial.hpp"
 #include "thalweg/steps/interpolation.hpp"
 #include "thalweg/steps/step_rule.hpp"
 
 namespace thalweg::detail {
-
-/// The step to try first, which does not depend on the units of f.
-inline double first_trial(Line& line, const State& state, bool has_length) {
-  if (has_length) return 1;
-  if (state.alpha > 0) {
-    // Expect the same first-order fall in f as last time.
-    const double alpha = state.alpha * std::min(state.last_slope / line.slope(), 100.0);
-    if (alpha > 0 && alpha < infinity) return alpha;
-  }
-  const double length = state.x_peak > 0 ? state.x_peak : 1;
-  return length * state.grad_peak / -line.slope();
-}
 
 /// Finds a step with sufficient decrease and |φ′(α)| ≤ curvature·|φ′(0)|: it goes out until a
 /// minimum is enclosed, and then closes in on it by safeguarded interpolation.
@@ -41,8 +30,11 @@ class Bracketing {
       noise = line_.noise();
 
       if (low_enough && sample.slope < 0) {
+        crept_ = high_.alpha < infinity && sample.slope < 0.9 * low_.slope &&
+                 sample.alpha - low_.alpha < 0.1 * (high_.alpha - low_.alpha);
         earlier_ = std::exchange(low_, sample);
       } else {
+        crept_ = false;
         high_ = sample;
         high_is_usable_ = low_enough && std::isfinite(sample.change);
       }
@@ -61,7 +53,7 @@ class Bracketing {
   void reopen() {
     earlier_ = low_ = {0, 0, 0, line_.slope()};
     high_ = {infinity};
-    high_is_usable_ = false;
+    high_is_usable_ = crept_ = false;
     widths_ = {infinity, infinity};
   }
 
@@ -97,6 +89,7 @@ class Bracketing {
       retreat_ = low_.alpha > 0 ? 0.5 : 0.3 * retreat_;
       return low_.alpha + retreat_ * width;
     }
+    if (crept_) return middle();
     const double guess = interpolate();
     const bool converging = abs(guess - last_guess_) < 0.25 * last_move_;
     last_move_ = abs(guess - last_guess_);
@@ -109,9 +102,11 @@ class Bracketing {
   double interpolate() const {
     if (std::isnan(high_.slope)) return parabola_minimum(low_, high_);
     if (!values_tell(low_, high_)) return secant_minimum(low_, high_);
+    // Against a steep wall, a cubic would cut the step by only a third at a time.
+    if (high_.slope > 0 && growth_exponent(low_, high_) > 2) return power_minimum(low_, high_);
     const double cubic = cubic_minimum(low_, high_);
     const double parabola = parabola_minimum(low_, high_);
-    // Against a steep wall the cubic goes too far and the parabola not far enough (Moré, Thuente).
+    // After a rise the cubic tends to go too far, and the parabola not far enough (Moré, Thuente).
     return high_.change > low_.change && parabola < cubic ? 0.5 * (cubic + parabola) : cubic;
   }
 
@@ -142,8 +137,10 @@ class Bracketing {
   Sample earlier_;  ///< The `low_` before that.
   Sample high_;     ///< Beyond a minimum.
   bool high_is_usable_ = false;
+  bool crept_ =
+      false;  ///< The last trial barely left `low_`, so the model is wrong, as at a barrier.
   std::array<double, 2> widths_{};
-  double growth_ = 4;
+  double growth_ = 10;
   double retreat_ = 1;
   double last_guess_ = infinity;
   double last_move_ = 0;

@@ -18,11 +18,11 @@ inline double vertex_of(Line& parabola) {
 
 class ExactRule final : public StepRule {
  public:
-  double choose(Line& line, const State& state, bool has_length) override {
+  double choose(Line& line, const State& state, const Proposal& proposal) override {
     if (line.is_parabola()) return vertex_of(line);
     // The fall in the slope that counts as exact: near what gradients, or differences, can show.
     const double flatness = line.slope_is_dear() ? 1e-8 : 1e-10;
-    return Bracketing(line, 0, flatness, Want::slope).search(first_trial(line, state, has_length));
+    return Bracketing(line, 0, flatness, Want::slope).search(first_trial(line, state, proposal));
   }
 };
 

@@ -19,7 +19,7 @@ class FixedRule final : public StepRule {
     require_positive("size", size_);
   }
 
-  double choose(Line& /*line*/, const State& /*state*/, bool /*has_length*/) override {
+  double choose(Line& /*line*/, const State& /*state*/, const Proposal& /*proposal*/) override {
     return size_;
   }
   bool searches() const override { return false; }

@@ -22,6 +22,18 @@ inline double parabola_minimum(const Sample& a, const Sample& b) {
   return excess > 0 ? a.alpha - 0.5 * width * (a.slope * width / excess) : not_a_number;
 }
 
+/// The p for which φ(a) + φ′(a)·t + c·tᵖ has the value and the slope of b.
+inline double growth_exponent(const Sample& a, const Sample& b) {
+  const double width = b.alpha - a.alpha;
+  return (b.slope - a.slope) * width / (b.change - a.change - a.slope * width);
+}
+
+/// The minimiser of that model, for φ′(a) < 0 < φ′(b).
+inline double power_minimum(const Sample& a, const Sample& b) {
+  const double share = std::pow(a.slope / (a.slope - b.slope), 1 / (growth_exponent(a, b) - 1));
+  return a.alpha + (b.alpha - a.alpha) * share;
+}
+
 /// From both values and both slopes, for a.alpha < b.alpha.
 inline double cubic_minimum(const Sample& a, const Sample& b) {
   const double width = b.alpha - a.alpha;

@@ -14,14 +14,14 @@ namespace detail {
 
 class QuadraticModelRule final : public StepRule {
  public:
-  double choose(Line& line, const State& state, bool has_length) override {
+  double choose(Line& line, const State& state, const Proposal& proposal) override {
     const double alpha = vertex_of(line);
     if (line.is_parabola()) return alpha;
     if (alpha != no_step && decreases_enough(line, sample_for_decrease(line, alpha), 0)) {
       if (std::isfinite(line.at(alpha, Want::gradient).change)) return alpha;
     }
     Bracketing search(line, 1e-4, 0.1, Want::gradient);
-    return search.search(alpha != no_step ? alpha : first_trial(line, state, has_length));
+    return search.search(alpha != no_step ? alpha : first_trial(line, state, proposal));
   }
 };
 

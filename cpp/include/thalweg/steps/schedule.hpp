@@ -21,7 +21,7 @@ class ScheduleRule final : public StepRule {
     require(static_cast<bool>(settings_.size), "Schedule needs a function from k to the step");
   }
 
-  double choose(Line& /*line*/, const State& state, bool /*has_length*/) override {
+  double choose(Line& /*line*/, const State& state, const Proposal& /*proposal*/) override {
     const double alpha = settings_.size(state.nit + 1);
     require(alpha > 0 && alpha < infinity, "step is a Schedule that gave ", alpha,
             " for k = ", state.nit + 1, "; it must give positive finite steps");

@@ -16,8 +16,8 @@ inline constexpr double no_step = 0;
 /// what `persist` saves.
 class StepRule : public Interface {
  public:
-  /// Returns α > 0, or `no_step`. `has_length` tells that α = 1 is natural for the direction.
-  virtual double choose(Line& line, const State& state, bool has_length) = 0;
+  /// Returns α > 0, or `no_step`.
+  virtual double choose(Line& line, const State& state, const Proposal& proposal) = 0;
 
   /// False for a rule that takes its step without looking at f.
   virtual bool searches() const { return true; }

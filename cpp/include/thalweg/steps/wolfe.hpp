@@ -11,7 +11,7 @@ namespace thalweg {
 /// A search for f(x + αp) ≤ f(x) + slope·α·gᵀp with |φ′(α)| ≤ curvature·|φ′(0)|.
 struct Wolfe {
   double slope = 1e-4;
-  /// Left empty, it is loose for a direction that has its own length and tight for the others.
+  /// Left empty, it is loose for Newton-like directions and tight for the others.
   std::optional<double> curvature{};
 };
 
@@ -27,12 +27,12 @@ class WolfeRule final : public StepRule {
     require(*settings.curvature > settings.slope, "curvature must be larger than slope");
   }
 
-  double choose(Line& line, const State& state, bool has_length) override {
+  double choose(Line& line, const State& state, const Proposal& proposal) override {
     if (line.is_parabola()) return vertex_of(line);
     const double curvature =
-        settings_.curvature.value_or(has_length ? 0.9 : max(0.1, settings_.slope));
+        settings_.curvature.value_or(max(proposal.flatness, 2 * settings_.slope));
     Bracketing search(line, settings_.slope, curvature, Want::gradient);
-    return search.search(first_trial(line, state, has_length));
+    return search.search(first_trial(line, state, proposal));
   }
 
  private:

@@ -1,0 +1,94 @@
+#pragma once
+
+#include <cmath>
+#include <memory>
+#include <utility>
+
+#include "thalweg/core/memory.hpp"
+#include "thalweg/directions/scaling.hpp"
+
+namespace thalweg {
+
+/// The dense quasi-Newton method: p = −H·g, in n² memory and time for each iteration.
+struct BFGS {};
+
+namespace detail {
+
+/// Self-scaled BFGS in product form. H = ZZᵀ stays positive definite whatever the rounding, and Z
+/// has only the square root of its condition number.
+class BfgsDirection final : public Direction {
+ public:
+  explicit BfgsDirection(Evaluator& evaluator)
+      : evaluator_(evaluator),
+        space_(evaluator.space()),
+        n_(space_.size()),
+        u_(n_),
+        s_(n_),
+        y_(n_) {
+    require_memory(bytes_of(n_, n_), "method bfgs", "use lbfgs");
+    factor_.resize(n_ * n_);
+  }
+
+  Proposal propose(State& state) override {
+    if (updates_ == 0) begin();
+    state.p.setZero();
+    for (Index j = 0; j < n_; ++j) {
+      u_[j] = dot_range({0, n_}, column(j), state.now.g);
+      add_multiple({0, n_}, -u_[j], column(j), state.p);
+    }
+    const double slope = space_.dot(state.now.g, state.p);
+    return updates_ > 0 ? Proposal::natural(slope) : Proposal::blind(slope);
+  }
+
+  void learn(const State& state) override {
+    s_ = state.alpha * state.last_p;
+    y_ = state.now.g - state.other.g;
+    const double sy = space_.dot(s_, y_);
+    const double u_norm = space_.norm(u_);
+    // √(sᵀBs / sᵀy). BFGS soon corrects an H that is too large, but not one that is too small.
+    const double shortfall = state.alpha * u_norm / std::sqrt(sy);
+    if (!(shortfall > 0 && shortfall < infinity)) return;
+    const double scale = updates_ == 0 ? shortfall : max(shortfall, 1.0);
+    const double weight = -1 / (std::sqrt(sy) * u_norm);
+    for (Index j = 0; j < n_; ++j) {
+      VectorView z = column(j);
+      const double along = weight * u_[j] - scale * dot_range({0, n_}, z, y_) / sy;
+      update_range({0, n_}, [&](auto at) { at.store(z, scale * at(z) + along * at(s_)); });
+    }
+    if (has_grown_old(++updates_, space_)) restart();
+  }
+
+  bool restart() override { return std::exchange(updates_, 0) > 0; }
+
+  void persist(Archive& archive) override {
+    if (!archive.section("bfgs")) return;
+    archive.whole("bfgs.updates", updates_);
+    if (updates_ > 0) archive.field("bfgs.factor", factor_);
+  }
+
+ private:
+  VectorView column(Index j) { return {factor_.data() + j * n_, n_}; }
+
+  void begin() {
+    guess_inverse_hessian(evaluator_, s_);
+    factor_.setZero();
+    for (Index j = 0; j < n_; ++j) column(j)[j] = std::sqrt(s_[j]);
+  }
+
+  const Evaluator& evaluator_;
+  const Space& space_;
+  Index n_;
+  Vector factor_;  ///< Z, by columns.
+  Vector u_;       ///< Zᵀg, where the direction was proposed.
+  Vector s_;
+  Vector y_;
+  Count updates_ = 0;
+};
+
+inline std::unique_ptr<Direction> make_direction(const BFGS& /*settings*/, Evaluator& evaluator,
+                                                 Operator* /*preconditioner*/) {
+  return std::make_unique<BfgsDirection>(evaluator);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,96 @@
+#pragma once
+
+#include <cmath>
+#include <memory>
+
+#include "thalweg/directions/direction.hpp"
+#include "thalweg/linear/cg.hpp"
+#include "thalweg/operators/matrix_free.hpp"
+
+namespace thalweg {
+
+/// Truncated Newton: p solves H·p = −g roughly, by linear CG on products with the Hessian.
+struct Newton {};
+
+namespace detail {
+
+class NewtonDirection final : public Direction, Equipment {
+ public:
+  NewtonDirection(Evaluator& evaluator, Operator* preconditioner, std::unique_ptr<Operator> hessian)
+      : Equipment(*hessian, preconditioner),
+        evaluator_(evaluator),
+        space_(evaluator.space()),
+        hessian_(std::move(hessian)),
+        given_(preconditioner),
+        cg_(space_, *this, evaluator.timer()),
+        column_(cg_.prepare(1)[0]) {}
+
+  Proposal propose(State& state) override {
+    if (!trusted_) return Proposal::blind(descend(state));
+    if (given_ == nullptr) {
+      use_preconditioner(evaluator_.objective().hessian_preconditioner(state.now.x));
+    }
+    column_.b = -state.now.g;
+    column_.x.setZero();
+    cg_.start({forcing(state), 0, most_sweeps * space_.dimension() + 10, false});
+    cg_.run([] { return false; });
+    if (column_.status == Status::max_time) throw Halt{Status::max_time};
+    state.p = column_.x;
+    if (column_.status == Status::not_positive_definite) follow_negative_curvature(state);
+    const double slope = space_.dot(state.now.g, state.p);
+    return slope < 0 && slope > -infinity ? Proposal::natural(slope)
+                                          : Proposal::blind(descend(state));
+  }
+
+  void learn(const State& /*state*/) override { trusted_ = true; }
+  void reset() override { trusted_ = true; }
+  bool restart() override { return std::exchange(trusted_, false); }
+
+  void persist(Archive& archive) override {
+    if (archive.section("newton")) archive.whole("newton.trusted", trusted_, 1);
+  }
+
+ private:
+  /// Rounding makes CG take a few times n iterations on an ill-conditioned Hessian.
+  static constexpr Count most_sweeps = 4;
+
+  /// The residual asked of CG. It falls with the gradient, for superlinear convergence.
+  double forcing(const State& state) const {
+    const double least = evaluator_.objective().has_hessian() ? 1e-10 : 1e-6;  // of differences
+    if (evaluator_.objective().is_quadratic()) return least;
+    const double forcing = 0.1 * std::sqrt(state.grad_peak / state.start_grad_peak);
+    return forcing < 0.1 ? max(forcing, least) : 0.1;
+  }
+
+  double descend(State& state) const {
+    state.p = -state.unit * state.now.g;
+    return space_.dot(state.now.g, state.p);
+  }
+
+  /// The direction on which CG broke down points downhill. Go as far as if it curved up as much.
+  void follow_negative_curvature(State& state) const {
+    const double stride = column_.scale * column_.rz / -space_.dot(column_.p, column_.q);
+    if (stride > 0 && stride < infinity) state.p += stride * column_.p;
+  }
+
+  Evaluator& evaluator_;
+  const Space& space_;
+  std::unique_ptr<Operator> hessian_;
+  Operator* given_;
+  ConjugateGradient cg_;
+  Column& column_;
+  bool trusted_ = true;  ///< False after a Newton direction gave no step.
+};
+
+inline std::unique_ptr<Direction> make_direction(const Newton& /*settings*/, Evaluator& evaluator,
+                                                 Operator* preconditioner) {
+  const auto multiply = [&evaluator](const Vector& v, Vector& product) {
+    evaluator.hessian_product(v, product);
+  };
+  return std::make_unique<NewtonDirection>(
+      evaluator, preconditioner,
+      std::make_unique<MatrixFreeOperator>(multiply, evaluator.space().size(), "hessp"));
+}
+
+}  // namespace detail
+}  // namespace thalweg

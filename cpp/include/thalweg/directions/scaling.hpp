@@ -1,0 +1,94 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "thalweg/directions/direction.hpp"
+
+// How the unknowns are scaled against each other.
+
+namespace thalweg::detail {
+
+/// How far the sizes of x's entries are their units, from 0 to 1. If they are, gᵢ goes as 1/xᵢ, so
+/// this is minus the slope of a regression of log|gᵢ| on log|xᵢ|.
+inline double trust_in_sizes(const Space& space, const State& state) {
+  constexpr Index most_samples = 1000;
+  const Vector& g = state.gradient();
+  std::array<double, 5> sums{};
+  for (Index i = 0; i < g.size(); i += 1 + g.size() / most_samples) {
+    if (state.now.x[i] == 0 || g[i] == 0) continue;
+    const double u = std::log(abs(state.now.x[i]) / state.x_peak);
+    const double v = std::log(abs(g[i]) / state.grad_peak);
+    sums = {sums[0] + 1, sums[1] + u, sums[2] + v, sums[3] + u * u, sums[4] + u * v};
+  }
+  space.combine(sums.data(), sums.size());
+  const auto [count, u, v, uu, uv] = sums;
+  // The last term is a ridge: sizes within a factor e of each other say little.
+  const double trust = (u * v / count - uv) / (uu - u * u / count + count);
+  return trust > 0 ? min(trust, 1.0) : 0;
+}
+
+/// A diagonal guess at the inverse Hessian, before any step has measured it.
+inline void guess_inverse_hessian(const Evaluator& evaluator, Vector& diagonal) {
+  const State& state = evaluator.state();
+  if (const Vector* known = evaluator.objective().hessian_diagonal()) {
+    diagonal = (known->array() > 0).select(known->cwiseInverse(), 1);
+    return;
+  }
+  constexpr double least_size = 1e-8;  // a smaller entry is more likely a stand-in for 0
+  const double power = 2 * trust_in_sizes(evaluator.space(), state);
+  diagonal.setConstant(1 / max(state.grad_peak, 1e-300));
+  for (Index i = 0; power > 0 && i < diagonal.size(); ++i) {
+    const double size = abs(state.now.x[i]) / state.x_peak;
+    if (size > 0) diagonal[i] *= std::pow(max(size, least_size), power);
+  }
+}
+
+/// What a step s and a change y in the gradient say about a diagonal inverse Hessian D.
+struct Secant {
+  double sy = 0;
+  double y_norm = 0;  ///< yᵀDy / sᵀy
+  double s_norm = 0;  ///< sᵀD⁻¹s / sᵀy
+
+  bool is_usable() const {
+    return sy > 0 && y_norm > 0 && s_norm > 0 && y_norm + s_norm < infinity;
+  }
+};
+
+/// `step` and `change` give s and y at a sweep's cursor.
+template <class Step, class Change>
+Secant measure_secant(const Space& space, const Vector& diagonal, const Step& step,
+                      const Change& change) {
+  const auto sums = space.reduce<3>([&](auto at, auto& t) {
+    t[0] += step(at) * change(at);
+    t[1] += change(at) * at(diagonal) * change(at);
+    t[2] += step(at) / at(diagonal) * step(at);
+  });
+  return {sums[0], sums[1] / sums[0], sums[2] / sums[0]};
+}
+
+/// Rescales D to fit the secant, and keeps the diagonal of the BFGS update of D⁻¹ (Gilbert and
+/// Lemaréchal, 1989).
+template <class Step, class Change>
+void update_diagonal(const Space& space, Vector& diagonal, const Secant& secant, const Step& step,
+                     const Change& change) {
+  constexpr double least_kept = 1e-8;  // in exact arithmetic the share is never negative
+  const double per_sy = 1 / secant.sy;
+  const double per_length = per_sy / secant.s_norm;
+  space.update([&](auto at) {
+    using Number = decltype(at(diagonal));
+    const Number curvature = 1.0 / at(diagonal);
+    const Number kept =
+        max(1.0 - curvature * step(at) * (per_length * step(at)), Number(least_kept));
+    const Number added = change(at) * (per_sy * change(at));
+    at.store(diagonal, 1.0 / (secant.y_norm * curvature * kept + added));
+  });
+}
+
+/// Whether a quasi-Newton model is due to start afresh. A run that is still going after many
+/// times n steps is crawling along a valley, and a step down the gradient often shortens that.
+inline bool has_grown_old(Count steps, const Space& space) {
+  return steps > 50 + 20 * space.dimension();
+}
+
+}  // namespace thalweg::detail

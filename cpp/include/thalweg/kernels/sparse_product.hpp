@@ -1,0 +1,74 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "thalweg/core/text.hpp"
+#include "thalweg/kernels/parallel.hpp"
+#include "thalweg/kernels/simd.hpp"
+
+namespace thalweg::detail {
+
+/// A compressed sparse matrix in memory. A "line" is a row or a column, as it was stored. The
+/// entries of a line may be in any order, and repeated ones add up.
+template <class Int>
+struct SparseView {
+  using Integer = Int;
+
+  const double* values = nullptr;
+  const Int* indices = nullptr;
+  const Int* starts = nullptr;  ///< lines + 1 of them.
+  Index lines = 0;
+  Index width = 0;
+
+  Index entries() const { return starts[lines]; }
+  Range line(Index i) const { return {starts[i], starts[i + 1]}; }
+
+  THALWEG_INLINE double dot(Index i, const double* x) const {
+    // Two sums hide the latency of the additions in a long line.
+    double even = 0;
+    double odd = 0;
+    Index k = starts[i];
+    const Index end = starts[i + 1];
+    for (; k + 1 < end; k += 2) {
+      even += values[k] * x[indices[k]];
+      odd += values[k + 1] * x[indices[k + 1]];
+    }
+    if (k < end) even += values[k] * x[indices[k]];
+    return even + odd;
+  }
+
+  /// y += weight·line i.
+  THALWEG_INLINE void add(Index i, double weight, double* y) const {
+    for (Index k = starts[i], end = starts[i + 1]; k < end; ++k)
+      y[indices[k]] += weight * values[k];
+  }
+
+  /// Part `part` of `parts` runs of lines with about equal work.
+  Range share_of_lines(Index part, Index parts) const {
+    const auto cut = [&](Index k) {
+      const Index goal = (entries() + lines) / parts * k;
+      const auto is_before = [&](const Int& start) { return start + (&start - starts) < goal; };
+      return k == parts ? lines : std::partition_point(starts, starts + lines, is_before) - starts;
+    };
+    return {cut(part), cut(part + 1)};
+  }
+};
+
+/// Entries from which a second thread speeds up a sparse product.
+inline constexpr double sparse_grain = 16384;
+
+/// Refuses index arrays that would lead outside the matrix or outside the `stored` entries.
+template <class Int>
+void require_sound_indices(SparseView<Int> a, Index stored, const char* name) {
+  const char* cure = "; build the matrix again from its entries";
+  bool ordered = a.starts[0] == 0 && a.starts[a.lines] <= stored;
+  for (Index i = 0; i < a.lines; ++i) ordered &= a.starts[i] <= a.starts[i + 1];
+  require(ordered, name, " is malformed: indptr must rise from 0 to the number of entries", cure);
+  if (a.entries() == 0) return;
+  const Eigen::Map<const Eigen::Array<Int, Eigen::Dynamic, 1>> indices(a.indices, a.entries());
+  require(indices.minCoeff() >= 0 && indices.maxCoeff() < a.width, name,
+          " is malformed: it has an index outside 0 to ", a.width - 1, cure);
+}
+
+}  // namespace thalweg::detail

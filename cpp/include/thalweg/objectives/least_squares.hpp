@@ -1,0 +1,68 @@
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "thalweg/objectives/linear_model.hpp"
+#include "thalweg/objectives/parabola.hpp"
+
+namespace thalweg {
+
+/// f(w) = ½‖Xw − y‖² + ½·l2·‖w‖². It refers to X, dense or sparse, which must outlive it.
+class LeastSquares final : public detail::LinearModel {
+ public:
+  /// `threads` is for the products, as in the options.
+  template <class MatrixType>
+  LeastSquares(const MatrixType& x, Vector y, double l2 = 0, int threads = 0)
+      : LinearModel(detail::make_data(x, threads), std::move(y), l2, threads) {}
+
+  bool is_quadratic() const override { return true; }
+  bool is_stationary_at_origin() const override { return (y_.array() == 0).all(); }
+  const Vector* hessian_diagonal() override { return diagonal_for(1); }
+
+  void hessian_product(const Vector& /*w*/, const Vector& v, Vector& product) override {
+    x_->multiply(v, per_row_);
+    gradient_from(per_row_, v, product);
+  }
+
+  std::unique_ptr<detail::Line> make_line(detail::Evaluator& evaluator) override {
+    return std::make_unique<ResidualLine>(*this, evaluator);
+  }
+
+ private:
+  double loss(const Vector& z, Vector& residuals) const override {
+    return 0.5 * rows_.reduce<1>([&](auto at, auto& t) {
+      const auto residual = at(z) - at(y_);
+      at.store(residuals, residual);
+      t[0] += residual * residual;
+    })[0];
+  }
+
+  /// Takes the gradient from the residual, so that XᵀX and its condition number never arise.
+  class ResidualLine final : public detail::Parabola {
+   public:
+    ResidualLine(LeastSquares& f, detail::Evaluator& evaluator)
+        : Parabola(evaluator), f_(f), track_(f, evaluator.state()) {}
+
+    void persist(detail::Archive& archive) override { track_.persist(archive); }
+
+   private:
+    double multiply() override {
+      track_.aim();
+      return f_.rows_.dot(track_.along(), track_.along()) + 2 * f_.penalty(evaluator().state().p);
+    }
+
+    void extrapolate(double alpha, detail::Point& next) override {
+      const detail::State& state = evaluator().state();
+      next.x = state.now.x + alpha * state.p;
+      track_.advance(alpha);
+      next.f = f_.loss(track_.z(), f_.per_row_) + f_.penalty(next.x);
+      f_.gradient_from(f_.per_row_, next.x, next.g);
+    }
+
+    LeastSquares& f_;
+    Track track_;
+  };
+};
+
+}  // namespace thalweg

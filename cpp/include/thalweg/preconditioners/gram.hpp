@@ -1,0 +1,62 @@
+#pragma once
+
+#include <Eigen/Cholesky>
+
+#include "thalweg/operators/data_matrix.hpp"
+#include "thalweg/operators/operator.hpp"
+
+namespace thalweg::detail {
+
+/// Applies the inverse of XᵀWX + l2·I, or of its diagonal where factoring it would not pay.
+class GramPreconditioner final : public Operator {
+ public:
+  GramPreconditioner(DataMatrix& x, double l2)
+      : x_(x), l2_(l2), affordable_(is_affordable(x)), diagonal_(x.columns()) {}
+
+  Index size() const override { return x_.columns(); }
+
+  Operator& for_weights(const Vector& weights) {
+    factored_ = affordable_ && factor(weights);
+    if (factored_) return *this;
+    x_.gram_diagonal(weights, diagonal_);
+    for (double& entry : diagonal_) entry = entry + l2_ > 0 ? entry + l2_ : 1;
+    return *this;
+  }
+
+  void apply(const Vector& x, Vector& y) override {
+    if (factored_) {
+      y = factors_.solve(x);
+    } else {
+      y = x.cwiseQuotient(diagonal_);
+    }
+  }
+
+ private:
+  static bool is_affordable(const DataMatrix& x) {
+    constexpr double most_products = 50;  // about what CG takes with the diagonal alone
+    const auto n = static_cast<double>(x.columns());
+    const double factoring = n * n * n / 24 / x.entries();
+    return x.gram_cost() + factoring < most_products && fits_in_memory(32 * n * n);
+  }
+
+  bool factor(const Vector& weights) {
+    constexpr double nudge = 1e-10;  // lets dependent columns through
+    gram_.resize(size(), size());
+    x_.gram(weights, gram_);
+    for (Index j = 0; j < size(); ++j) {
+      const double entry = (1 + nudge) * gram_(j, j) + l2_;
+      gram_(j, j) = entry > 0 ? entry : 1;
+    }
+    return factors_.compute(gram_).info() == Eigen::Success;
+  }
+
+  DataMatrix& x_;
+  double l2_;
+  bool affordable_;
+  bool factored_ = false;
+  Vector diagonal_;
+  Matrix gram_;
+  Eigen::LLT<Matrix> factors_;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,90 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_array_equal
+
+import thalweg as tw
+from problems import METHODS, VALLEY_START, system, valley
+
+pytestmark = pytest.mark.usefixtures("isa")
+
+A, b = system(12, 1e4)
+ROSENBROCK = {"fun": scipy.optimize.rosen, "jac": scipy.optimize.rosen_der}
+PROBLEMS = {
+    "callable": ROSENBROCK,
+    "differences": {"fun": scipy.optimize.rosen},
+    "quadratic": {"fun": tw.Quadratic(A, b)},
+    "least squares": {"fun": tw.LeastSquares(A, b, 0.1)},
+    "logistic": {"fun": tw.Logistic(A, b > 0, 0.1)},
+}
+
+
+def assert_resumes(problem, settings, carry=lambda result: result, period=5):
+    common = problem | {"history": True}
+    whole = tw.minimize(x0=b, maxiter=60, **common, **settings)
+    run = tw.minimize(x0=b, maxiter=period, **common, **settings)
+    while run.status is tw.Status.MAX_ITERATIONS and run.nit < 60:
+        run = tw.minimize(x0=carry(run), maxiter=period, **common)
+    assert_array_equal(run.history.x, whole.history.x)
+    assert_array_equal(run.history.step, whole.history.step)
+    assert (run.status, run.nit, run.method) == (whole.status, whole.nit, whole.method)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize("method", [*METHODS, tw.LBFGS(3), tw.CG("fletcher-reeves", 7)], ids=str)
+def test_a_broken_run_has_the_iterates_of_a_whole_one(method, problem):
+    assert_resumes(PROBLEMS[problem], {"method": method})
+
+
+@pytest.mark.parametrize("method", ["steepest", "cg", "lbfgs"])
+def test_the_same_with_bounds_a_preconditioner_or_a_step(method):
+    assert_resumes(ROSENBROCK, {"method": method, "bounds": [(-0.5, 0.8)] * 12}, period=1)
+    assert_resumes(ROSENBROCK | {"precondition": np.diag(np.abs(b))}, {"method": method})
+    assert_resumes(ROSENBROCK, {"method": method, "step": tw.Armijo(0.5)})
+
+
+@pytest.mark.parametrize("method", [*METHODS, tw.LBFGS(3), tw.CG("dai-yuan", None)], ids=str)
+def test_the_same_through_a_file_or_a_pickle(method, tmp_path):
+    def through_file(result):
+        result.save(tmp_path / "run")
+        return tw.load(tmp_path / "run")
+
+    assert_resumes(ROSENBROCK, {"method": method}, through_file, period=20)
+    assert_resumes(ROSENBROCK, {"method": method}, lambda r: pickle.loads(pickle.dumps(r)))
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs", "bfgs"])
+def test_a_run_cut_short_in_a_search_goes_on_to_the_same_end(method):
+    run = tw.minimize(valley, VALLEY_START, jac=True, method=method, maxfev=15, gtol=1e-8)
+    while run.status is tw.Status.MAX_EVALUATIONS:
+        earlier, run = run, tw.minimize(valley, run, jac=True, maxfev=15, gtol=1e-8)
+        assert run.fun <= earlier.fun
+    assert_array_equal(
+        run.x, tw.minimize(valley, VALLEY_START, jac=True, method=method, gtol=1e-8).x
+    )
+
+
+def test_resuming_leaves_the_result_as_it_was():
+    half = tw.minimize(valley, VALLEY_START, jac=True, maxiter=5)
+    first, second = (tw.minimize(valley, half, jac=True, maxiter=5) for _ in range(2))
+    assert_array_equal(first.x, second.x)
+    assert (half.nit, first.nit) == (5, 10)
+
+
+@pytest.mark.parametrize("before", METHODS)
+@pytest.mark.parametrize("after", METHODS)
+def test_neither_another_method_nor_another_objective_gives_a_false_success(before, after):
+    done = tw.minimize(lambda x: (x @ x, 2 * x), [1, 2], jac=True, method=before)
+    result = tw.minimize(lambda x: (x @ x - 2 * x.sum(), 2 * x - 2), done, jac=True, method=after)
+    assert result.success
+    assert result.x == pytest.approx([1, 1])
+
+
+def test_a_schedule_must_be_passed_again_and_keeps_counting():
+    f, step = tw.Quadratic(np.diag([2, 50])), tw.Schedule(lambda k: 1 / k)
+    half = tw.minimize(f, [0.5, 0.5], step=step, maxiter=2)
+    with pytest.raises(ValueError, match="pass it again"):
+        tw.minimize(f, half)
+    assert tw.minimize(f, half, step=step, maxiter=1).x == pytest.approx([0, -9212])
