@@ -6,10 +6,12 @@ import platform
 import numpy as np
 import scipy
 
+import cutest
 import dense_cg
+import general
 import thalweg as tw
 
-REPORTS = dense_cg.REPORTS
+REPORTS = dense_cg.REPORTS | cutest.REPORTS | general.REPORTS
 
 
 def main():

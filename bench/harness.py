@@ -4,10 +4,12 @@ A case gives each contender as a function that does the whole job, set-up includ
 its answer. Contenders take turns, so that a slow spell of the machine falls on all of them.
 """
 
+import os
 import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +24,12 @@ class Case:
     name: str
     contenders: dict[str, Callable]
     check: Callable  # true if an answer is accurate enough
+
+
+def data_folder():
+    if "THALWEG_DATA" not in os.environ:
+        raise SystemExit("set THALWEG_DATA to the folder of public test data")
+    return Path(os.environ["THALWEG_DATA"])
 
 
 def _turn(contender, least_seconds):

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -48,17 +49,26 @@ inline py::object new_array(const double* data, const Shape& shape, bool by_colu
   return new_array(data, shape.data(), shape.size(), by_columns);
 }
 
+inline constexpr py::ssize_t cheaper_to_copy = 1024;
+
 /// Hands the storage of a vector or matrix over to a flat array.
 template <class Values>
 py::object flat_array(Values values) {
-  constexpr py::ssize_t cheaper_to_copy = 1024;
+  using Number = typename Values::value_type;
   const auto size = static_cast<py::ssize_t>(values.size());
-  if (size <= cheaper_to_copy) return new_array(values.data(), &size, 1);
+  if constexpr (std::is_same_v<Number, double>) {
+    if (size <= cheaper_to_copy) return new_array(values.data(), &size, 1);
+  }
   auto owner = std::make_unique<Values>(std::move(values));
-  const double* data = owner->data();
+  const Number* data = owner->data();
   const py::capsule base(owner.get(), [](void* held) { delete static_cast<Values*>(held); });
   static_cast<void>(owner.release());  // NOLINT(bugprone-unused-return-value): the capsule owns it
-  return Doubles(size, data, base);
+  return py::array_t<Number>(size, data, base);
+}
+
+inline py::object shaped_array(Vector values, const Shape& shape) {
+  if (values.size() <= cheaper_to_copy) return new_array(values.data(), shape);
+  return py::array(flat_array(std::move(values))).reshape(shape);
 }
 
 }  // namespace thalweg::python

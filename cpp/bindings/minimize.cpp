@@ -35,15 +35,23 @@ MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests,
 py::dict checkpoint_to_python(Checkpoint checkpoint) {
   py::dict fields;
   for (const auto& [name, number] : checkpoint.numbers) fields[name.c_str()] = number;
-  for (auto& [name, vector] : checkpoint.vectors)
-    fields[name.c_str()] = flat_array(std::move(vector));
+  const auto hand_over = [&](auto& vectors) {
+    for (auto& [name, vector] : vectors) fields[name.c_str()] = flat_array(std::move(vector));
+  };
+  hand_over(checkpoint.vectors);
+  hand_over(checkpoint.single_vectors);
   return fields;
 }
 
 Checkpoint checkpoint_from(const py::dict& fields) {
   Checkpoint checkpoint;
   for (const auto& [name, value] : fields) {
-    if (py::isinstance<py::array>(value)) {
+    using Floats = py::array_t<float, py::array::c_style>;
+    if (Floats::check_(value)) {
+      const auto array = py::reinterpret_borrow<Floats>(value);
+      checkpoint.single_vectors[name.cast<std::string>()] =
+          Eigen::Map<const Eigen::VectorXf>(array.data(), array.size());
+    } else if (py::isinstance<py::array>(value)) {
       checkpoint.vectors[name.cast<std::string>()] = view_of(doubles(value));
     } else {
       checkpoint.numbers[name.cast<std::string>()] = value.cast<double>();
@@ -71,8 +79,8 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
 
   const char* method = method_names.at(minimizer.options().method.index());
   const char* step = step_names.at(minimizer.options().step.index());
-  return py::make_tuple(outcome_to_python(*result), interrupt, new_array(result->x.data(), shape),
-                        new_array(result->jac.data(), shape), result->njev, method, step,
+  return py::make_tuple(outcome_to_python(*result), interrupt, shaped_array(std::move(result->x), shape),
+                        shaped_array(std::move(result->jac), shape), result->njev, method, step,
                         checkpoint_to_python(std::move(minimizer).checkpoint()));
 }
 

@@ -59,7 +59,7 @@ class _Entries:
         array = self.arrays[name]
         if array.dtype.kind not in kinds or shape not in (None, array.shape):
             raise ValueError(
-                f"its entry {name!r} is {array.dtype} of shape {array.shape}, which does not fit the rest"
+                f"its entry {name!r} has the wrong type or shape, {array.shape}"
             )
         return np.asarray(array, array.dtype.newbyteorder("="))
 
@@ -87,7 +87,7 @@ def _read_checkpoint(entries: _Entries, x: Array, nit: int) -> Checkpoint:
     state: dict[str, float | Array] = {}
     for name in entries.arrays:
         if name.startswith("state."):
-            value = entries.array(name, "f").astype(np.float64, copy=False)
+            value = entries.array(name, "f")
             state[name.removeprefix("state.")] = value.ravel() if value.ndim else float(value)
     for name in ("x", "g", "last_p", "reach"):
         entries.array(f"state.{name}", "f", (x.size,))

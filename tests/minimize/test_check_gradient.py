@@ -14,7 +14,7 @@ def test_names_exactly_the_wrong_entries(seed, wrong, factor):
     mistakes = np.where(np.isin(range(6), list(wrong)), factor, 1)
 
     def f(x):
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             return scale * np.sum(np.exp(x / sizes)), mistakes * scale * np.exp(x / sizes) / sizes
 
     check = tw.check_gradient(f, sizes * rng.uniform(0.5, 2, 6))

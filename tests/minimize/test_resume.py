@@ -88,3 +88,10 @@ def test_a_schedule_must_be_passed_again_and_keeps_counting():
     with pytest.raises(ValueError, match="pass it again"):
         tw.minimize(f, half)
     assert tw.minimize(f, half, step=step, maxiter=1).x == pytest.approx([0, -9212])
+
+
+def test_a_large_run_resumes_from_its_single_precision_pairs(tmp_path):
+    start = np.resize(b, 20_000)
+    tw.minimize(x0=start, maxiter=9, **ROSENBROCK).save(tmp_path / "run")
+    resumed = tw.minimize(x0=tw.load(tmp_path / "run"), maxiter=9, **ROSENBROCK)
+    assert_array_equal(resumed.x, tw.minimize(x0=start, maxiter=18, **ROSENBROCK).x)

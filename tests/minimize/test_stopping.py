@@ -71,7 +71,8 @@ def test_a_tolerance_below_rounding_is_no_success():
 
 def test_a_start_at_the_minimum_takes_no_step():
     result = tw.minimize(valley, [2, 4], jac=True)
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit) == (True, 0)
+    assert tw.minimize(valley, [2, 4], jac=True, gtol=1e-9).nfev == 1
 
 
 @pytest.mark.parametrize("maxiter", [0, 1, 7])

@@ -178,10 +178,9 @@ class Minimizer : detail::Interface {
     result_.nfev = evaluator_.values();
     result_.njev = evaluator_.gradients();
 
-    Vector& projected = state_.p;
-    projected = result_.jac;
+    Vector& projected = state_.bounded ? state_.p : result_.jac;
     for (Index i = 0; state_.bounded && i < projected.size(); ++i) {
-      if (box_.blocks(i, point.x[i], -projected[i])) projected[i] = 0;
+      projected[i] = box_.blocks(i, point.x[i], -result_.jac[i]) ? 0 : result_.jac[i];
     }
     const double grad_norm = space_.norm(projected, options_.norm);
     if (status == Status::max_iterations) observer_.amend(point.f, grad_norm);

@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <string>
+#include <type_traits>
 #include <utility>
 
 #include "thalweg/core/text.hpp"
@@ -16,6 +17,7 @@ namespace thalweg {
 struct Checkpoint {
   std::map<std::string, double, std::less<>> numbers;
   std::map<std::string, Vector, std::less<>> vectors;
+  std::map<std::string, Eigen::VectorXf, std::less<>> single_vectors;
 };
 
 namespace detail {
@@ -56,16 +58,17 @@ class Archive {
   void field(const char* name, Vector& value) { head(name, value, value.size()); }
 
   /// The same for a vector of which only the first `size` entries are in use.
-  void head(const char* name, Vector& value, Index size) {
+  template <class Entries>
+  void head(const char* name, Entries& value, Index size) {
     if (is_loading()) {
-      const Vector& saved = find(source_.vectors, name);
+      const Entries& saved = find(shelf<Entries>(source_), name);
       check(saved.size() == size, name);
       value.head(size) = saved;
     } else if (take_) {
       value.conservativeResize(size);
-      target_->vectors[name].swap(value);
+      shelf<Entries>(*target_)[name].swap(value);
     } else {
-      target_->vectors[name] = value.head(size);
+      shelf<Entries>(*target_)[name] = value.head(size);
     }
   }
 
@@ -83,6 +86,15 @@ class Archive {
  private:
   Archive(Checkpoint* target, const Checkpoint& source, bool take)
       : target_(target), source_(source), take_(take) {}
+
+  template <class Entries, class Holder>
+  static auto& shelf(Holder& checkpoint) {
+    if constexpr (std::is_same_v<Entries, Vector>) {
+      return checkpoint.vectors;
+    } else {
+      return checkpoint.single_vectors;
+    }
+  }
 
   template <class Map>
   static const typename Map::mapped_type& find(const Map& fields, const char* name) {

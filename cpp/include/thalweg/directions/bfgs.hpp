@@ -55,7 +55,7 @@ class BfgsDirection final : public Direction {
       const double along = weight * u_[j] - scale * dot_range({0, n_}, z, y_) / sy;
       update_range({0, n_}, [&](auto at) { at.store(z, scale * at(z) + along * at(s_)); });
     }
-    if (has_grown_old(++updates_, space_)) restart();
+    if (is_due_for_renewal(++updates_, space_, state)) restart();
   }
 
   bool restart() override { return std::exchange(updates_, 0) > 0; }

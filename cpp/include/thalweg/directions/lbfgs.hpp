@@ -12,7 +12,7 @@ namespace thalweg {
 
 /// The limited-memory quasi-Newton method, in O(memory·n) memory and time for each iteration.
 struct LBFGS {
-  /// The steps that are remembered. Left empty, it is at most 20, and 8 for the largest problems.
+  /// The steps that are remembered. Left empty, it is at most 20, and 6 for the largest problems.
   std::optional<Count> memory{};
 };
 
@@ -21,7 +21,11 @@ namespace detail {
 /// Nocedal's two-loop recursion, with the loops run on a table of the products sᵢᵀyⱼ. The vectors
 /// then take three passes and three reductions, whatever the memory. With bounds, all products are
 /// over the free entries.
+template <class Stored>
 class LbfgsDirection final : public Direction {
+  using Pairs = SecantPairs<Stored>;
+  using View = typename Pairs::View;
+
  public:
   LbfgsDirection(Index memory, Evaluator& evaluator, Operator* preconditioner)
       : evaluator_(evaluator),
@@ -29,8 +33,9 @@ class LbfgsDirection final : public Direction {
         preconditioner_(preconditioner),
         pairs_(space_.size(), memory),
         diagonal_(preconditioner == nullptr ? space_.size() : 0),
-        work_(preconditioner != nullptr || evaluator.state().bounded ? space_.size() : 0),
-        preconditioned_(preconditioner != nullptr ? space_.size() : 0),
+        free_y_(evaluator.state().bounded ? space_.size() : 0),
+        work_(preconditioner != nullptr ? space_.size() : 0),
+        preconditioned_(work_.size()),
         table_(memory, memory),
         weights_(memory),
         inverse_sy_(memory),
@@ -51,24 +56,29 @@ class LbfgsDirection final : public Direction {
   }
 
   void learn(const State& state) override {
-    if (has_grown_old(++age_, space_) && !evaluator_.objective().is_quadratic()) {
+    if (is_due_for_renewal(++age_, space_, state) && !evaluator_.objective().is_quadratic()) {
       restart();
       return;
     }
-    pairs_.push();
-    VectorView s = pairs_.s(pairs_.size() - 1);
-    VectorView y = pairs_.y(pairs_.size() - 1);
-    space_.update([&](auto at) {
-      at.store(s, at(state.now.x) - at(state.other.x));
-      at.store(y, at(state.now.g) - at(state.other.g));
+    // Each vector is kept in a unit near its largest entry, which suits a float's range.
+    const double s_unit = binary_scale(state.step_peak);
+    const double y_unit = binary_scale(state.grad_peak + state.last_grad_peak);
+    pairs_.push(s_unit / y_unit);
+    View s = pairs_.vector(Pairs::steps, pairs_.size() - 1);
+    View y = pairs_.vector(Pairs::changes, pairs_.size() - 1);
+    space_.update([&, per_s = 1 / s_unit, per_y = 1 / y_unit](auto at) {
+      at.store(s, per_s * (at(state.now.x) - at(state.other.x)));
+      at.store(y, per_y * (at(state.now.g) - at(state.other.g)));
     });
     // The gradient may be infinite in an entry that a bound holds.
     for (Index i = 0; state.bounded && i < y.size(); ++i) y[i] = std::isfinite(y[i]) ? y[i] : 0;
-    const ConstVectorView free_y = free_part(state, pairs_.size() - 1);
+    const View free_y = free_part(state, pairs_.size() - 1);
+    const auto step = [&](auto at) THALWEG_INLINE_LAMBDA { return s_unit * at(s); };
+    const auto change = [&](auto at) THALWEG_INLINE_LAMBDA { return y_unit * at(free_y); };
     if (preconditioner_ != nullptr) {
-      fit_preconditioner(s, free_y);
+      fit_preconditioner(step, change);
     } else {
-      fit_diagonal(s, free_y);
+      fit_diagonal(step, change);
     }
     if (gamma_ == 0) pairs_.clear();
   }
@@ -91,14 +101,15 @@ class LbfgsDirection final : public Direction {
  private:
   double& sy(Index i, Index j) { return table_(pairs_.slot(i), pairs_.slot(j)); }
 
-  ConstVectorView free_part(const State& state, Index pair) {
-    if (state.bounded) work_ = pairs_.y(pair).cwiseProduct(state.free);
-    return {state.bounded ? work_.data() : pairs_.y(pair).data(), space_.size()};
+  View free_part(const State& state, Index pair) {
+    View y = pairs_.vector(Pairs::changes, pair);
+    if (!state.bounded) return y;
+    space_.update([&](auto at) { at.store(free_y_, at(state.free) * at(y)); });
+    return {free_y_.data(), y.size()};
   }
 
-  void fit_diagonal(const VectorView& s, const ConstVectorView& y) {
-    const auto step = [&](auto at) THALWEG_INLINE_LAMBDA { return at(s); };
-    const auto change = [&](auto at) THALWEG_INLINE_LAMBDA { return at(y); };
+  template <class Step, class Change>
+  void fit_diagonal(const Step& step, const Change& change) {
     const Secant secant = measure_secant(space_, diagonal_, step, change);
     if (!secant.is_usable()) return;
     if (evaluator_.objective().is_quadratic()) {
@@ -111,11 +122,12 @@ class LbfgsDirection final : public Direction {
     gamma_ = std::sqrt(std::sqrt(secant.y_norm * secant.s_norm));
   }
 
-  void fit_preconditioner(const VectorView& s, const ConstVectorView& y) {
-    work_ = y;
+  template <class Step, class Change>
+  void fit_preconditioner(const Step& step, const Change& change) {
+    for (Index i = 0; i < work_.size(); ++i) work_[i] = change(EntryCursor{i});
     preconditioner_->apply(work_, preconditioned_);
     const auto sums = space_.reduce<2>([&](auto at, auto& t) {
-      t[0] += at(s) * at(work_);
+      t[0] += step(at) * at(work_);
       t[1] += at(work_) * at(preconditioned_);
     });
     const double gamma = sums[0] / sums[1];
@@ -124,20 +136,12 @@ class LbfgsDirection final : public Direction {
 
   /// Fills in sᵢᵀyⱼ for i ≤ j, and leaves each sᵢᵀg in `weights_`.
   void tabulate(const State& state, Index j) {
-    const Vector& g = state.gradient();
-    const ConstVectorView y = free_part(state, j);
-    space_.reduce_blocks(sums_, 2 * (j + 1), [&](Range block, double* sums) {
-      for (Index i = 0; i <= j; ++i) {
-        const VectorView s = pairs_.s(i);
-        const auto dots = sweep_range<2, 0>(block, [&](auto at, auto& t) {
-          t[0] += at(s) * at(y);
-          t[1] += at(s) * at(g);
-        });
-        sums[2 * i] += dots[0];
-        sums[2 * i + 1] += dots[1];
-      }
+    const View y = free_part(state, j);
+    const Index count = j + 1;
+    space_.reduce_blocks(sums_, 2 * count, [&](Range block, double* sums) {
+      pairs_.add_dots(Pairs::steps, count, block, sums, y, state.gradient());
     });
-    for (Index i = 0; i <= j; ++i) {
+    for (Index i = 0; i < count; ++i) {
       sy(i, j) = sums_(2 * i, 0);
       weights_[i] = sums_(2 * i + 1, 0);
     }
@@ -156,12 +160,12 @@ class LbfgsDirection final : public Direction {
     if (state.bounded) update_range(block, [&](auto at) { at.store(v, at(state.free) * at(v)); });
   }
 
-  /// p = H₀(g − Σ weightᵢ·yᵢ), with each yᵢᵀp left in `sums_`.
+  /// p = H₀(Σ weightᵢ·yᵢ − g), with each yᵢᵀp left in `sums_`.
   void apply_initial_inverse(State& state, double gamma) {
     Vector& p = state.p;
     const auto subtract = [&](Range block) {
-      update_range(block, [&](auto at) { at.store(p, at(state.gradient())); });
-      for (Index i = 0; i < pairs_.size(); ++i) add_multiple(block, -weights_[i], pairs_.y(i), p);
+      update_range(block, [&](auto at) { at.store(p, -at(state.gradient())); });
+      pairs_.combine(Pairs::changes, weights_, block, p);
       hold(state, block, p);
     };
     if (preconditioner_ != nullptr) {
@@ -176,7 +180,7 @@ class LbfgsDirection final : public Direction {
         subtract(block);
         update_range(block, [&](auto at) { at.store(p, gamma * at(diagonal_) * at(p)); });
       }
-      for (Index i = 0; i < pairs_.size(); ++i) sums[i] += dot_range(block, pairs_.y(i), p);
+      pairs_.add_dots(Pairs::changes, pairs_.size(), block, sums, p);
     });
   }
 
@@ -184,17 +188,16 @@ class LbfgsDirection final : public Direction {
     for (Index i = 0; i < pairs_.size(); ++i) {
       double dot = sums_(i, 0);
       for (Index j = 0; j < i; ++j) dot += weights_[j] * sy(j, i);
-      weights_[i] -= dot * inverse_sy_[i];
+      weights_[i] = -weights_[i] * pairs_.ratio(i) - dot * inverse_sy_[i];
     }
   }
 
-  /// p = −(p + Σ weightᵢ·sᵢ). Returns gᵀp.
+  /// p += Σ weightᵢ·sᵢ. Returns gᵀp.
   double assemble(State& state) {
     Vector& p = state.p;
     space_.reduce_blocks(sums_, 1, [&](Range block, double* sums) {
-      for (Index i = 0; i < pairs_.size(); ++i) add_multiple(block, weights_[i], pairs_.s(i), p);
+      pairs_.combine(Pairs::steps, weights_, block, p);
       hold(state, block, p);
-      update_range(block, [&](auto at) { at.store(p, -at(p)); });
       sums[0] += dot_range(block, state.gradient(), p);
     });
     return sums_(0, 0);
@@ -203,8 +206,9 @@ class LbfgsDirection final : public Direction {
   const Evaluator& evaluator_;
   const Space& space_;
   Operator* preconditioner_;
-  SecantPairs pairs_;
+  Pairs pairs_;
   Vector diagonal_;
+  typename Pairs::Entries free_y_;
   Vector work_;
   Vector preconditioned_;
   Matrix table_;
@@ -216,17 +220,24 @@ class LbfgsDirection final : public Direction {
   Count face_ = -1;  ///< The free entries for which the table holds.
 };
 
-/// More memory saves evaluations, and costs little while the pairs fit in a few megabytes.
+/// The entries of one side of the pairs that fit in a core's cache. Beyond them, an iteration is
+/// bound by reading the pairs.
+inline constexpr Count cached_entries = 1 << 15;
+
+/// More memory saves evaluations, and costs little while it stays in cache.
 inline Count default_memory(Count n) {
-  constexpr Count cheap_entries = 1 << 19;
-  return min(std::clamp<Count>(cheap_entries / n, 8, 20), 2 + 3 * n);
+  return min(std::clamp<Count>(cached_entries / n, 6, 20), 2 + 3 * n);
 }
 
 inline std::unique_ptr<Direction> make_direction(const LBFGS& settings, Evaluator& evaluator,
                                                  Operator* preconditioner) {
   const Count memory = settings.memory.value_or(default_memory(evaluator.space().dimension()));
   require(memory >= 1, "memory must be 1 or more, not ", memory);
-  return std::make_unique<LbfgsDirection>(memory, evaluator, preconditioner);
+  // Rounding a pair changes the curvature along p only to second order, so floats will do.
+  if (evaluator.space().dimension() > cached_entries / 4) {
+    return std::make_unique<LbfgsDirection<float>>(memory, evaluator, preconditioner);
+  }
+  return std::make_unique<LbfgsDirection<double>>(memory, evaluator, preconditioner);
 }
 
 }  // namespace detail

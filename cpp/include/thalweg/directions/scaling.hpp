@@ -85,10 +85,16 @@ void update_diagonal(const Space& space, Vector& diagonal, const Secant& secant,
   });
 }
 
-/// Whether a quasi-Newton model is due to start afresh. A run that is still going after many
-/// times n steps is crawling along a valley, and a step down the gradient often shortens that.
-inline bool has_grown_old(Count steps, const Space& space) {
-  return steps > 50 + 20 * space.dimension();
+/// Whether a quasi-Newton model should start afresh after this many steps. A run that is still going
+/// after many times n is crawling along a valley, and a step down the gradient often shortens that.
+inline bool is_due_for_renewal(Count steps, const Space& space, const State& state) {
+  if (steps % (50 + 20 * space.dimension()) != 0) return false;
+  // In a valley of condition number κ, the terms of gᵀp cancel to 1/√κ. In one that is too narrow,
+  // gradient steps are lost in rounding, and the model could not be learnt again.
+  constexpr double least_uncancelled = 1e-5;
+  const double terms = space.reduce<1>(
+      [&](auto at, auto& t) { t[0] += abs(at(state.last_gradient()) * at(state.last_p)); })[0];
+  return -state.last_slope > least_uncancelled * terms;
 }
 
 }  // namespace thalweg::detail

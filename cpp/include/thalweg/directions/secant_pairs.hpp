@@ -1,36 +1,79 @@
 #pragma once
 
 #include <algorithm>
+#include <type_traits>
 
 #include "thalweg/core/checkpoint.hpp"
 #include "thalweg/core/memory.hpp"
+#include "thalweg/kernels/sweep.hpp"
 
 namespace thalweg::detail {
 
-/// The last few steps s and changes y in the gradient. Pair 0 is the oldest.
+/// The last few steps s and changes y in the gradient, as Stored numbers. Pair 0 is the oldest.
+template <class Stored>
 class SecantPairs {
  public:
+  using Entries = Eigen::Matrix<Stored, Eigen::Dynamic, 1>;
+  using View = Eigen::Map<Entries>;
+  enum Side : std::uint8_t { steps, changes };
+
   SecantPairs(Index n, Index capacity) : n_(n), capacity_(capacity) {
-    require_memory(2 * bytes_of(n, capacity) + bytes_of(capacity, capacity), "method lbfgs",
+    require_memory(2 * bytes_of<Stored>(n, capacity) + bytes_of(capacity, capacity), "method lbfgs",
                    "give it less memory");
     storage_.resize(2 * n * capacity);
+    ratios_.setOnes(capacity);
   }
 
   Index size() const { return size_; }
   void clear() { size_ = oldest_ = 0; }
 
   /// Makes room for a newest pair, in place of the oldest if need be.
-  void push() {
+  void push(double ratio) {
     if (size_ == capacity_) oldest_ = (oldest_ + 1) % capacity_;
     size_ = std::min(size_ + 1, capacity_);
+    ratios_[slot(size_ - 1)] = ratio;
   }
 
   /// Where a pair is kept, which does not change as it ages.
   Index slot(Index pair) const {
     return oldest_ + pair - (oldest_ + pair < capacity_ ? 0 : capacity_);
   }
-  VectorView s(Index pair) { return {storage_.data() + 2 * slot(pair) * n_, n_}; }
-  VectorView y(Index pair) { return {storage_.data() + (2 * slot(pair) + 1) * n_, n_}; }
+  View vector(Side side, Index pair) { return {data(side, pair), n_}; }
+
+  /// The unit of a pair's s over that of its y.
+  double ratio(Index pair) const { return ratios_[slot(pair)]; }
+
+  /// target += Σ weightᵢ·vᵢ over a block, for the vectors v of one side.
+  THALWEG_INLINE void combine(Side side, const Vector& weights, Range block, Vector& target) {
+    in_groups(side, size_, [&](Index first, const auto& group) THALWEG_INLINE_LAMBDA {
+      constexpr int count = std::tuple_size_v<std::decay_t<decltype(group)>>;
+      std::array<double, count> local{};  // in registers, whatever the stores may alias
+      unroll<count>([&](auto k) THALWEG_INLINE_LAMBDA { local[k] = weights[first + k]; });
+      update_range(block, [&](auto at) THALWEG_INLINE_LAMBDA {
+        auto sum = at(target);
+        unroll<count>([&](auto k) THALWEG_INLINE_LAMBDA { sum += local[k] * at(group[k]); });
+        at.store(target, sum);
+      });
+    });
+  }
+
+  /// Over a block, adds the product of each of the oldest `pairs` vectors of one side with each of
+  /// the vectors u to `sums`, which has those for one stored vector together.
+  template <class... Dense>
+  THALWEG_INLINE void add_dots(Side side, Index pairs, Range block, double* sums, const Dense&... u) {
+    constexpr int others = sizeof...(Dense);
+    in_groups(side, pairs, [&](Index first, const auto& group) THALWEG_INLINE_LAMBDA {
+      constexpr int count = std::tuple_size_v<std::decay_t<decltype(group)>>;
+      const auto dots = sweep_range<others * count, 0>(block, [&](auto at, auto& t) THALWEG_INLINE_LAMBDA {
+        const std::array entries{at(u)...};
+        unroll<count>([&](auto k) THALWEG_INLINE_LAMBDA {
+          const auto stored = at(group[k]);
+          unroll<others>([&](auto j) THALWEG_INLINE_LAMBDA { t[others * k + j] += stored * entries[j]; });
+        });
+      });
+      for (int k = 0; k < others * count; ++k) sums[others * first + k] += dots[k];
+    });
+  }
 
   /// Pairs that were saved with another capacity are dropped.
   void persist(Archive& archive) {
@@ -39,15 +82,37 @@ class SecantPairs {
     if (capacity != capacity_) return clear();
     archive.whole("lbfgs.size", size_, capacity_);
     archive.whole("lbfgs.oldest", oldest_, size_ == capacity_ ? capacity_ - 1 : 0);
+    archive.field("lbfgs.ratios", ratios_);
     archive.head("lbfgs.pairs", storage_, 2 * n_ * size_);
   }
 
  private:
+  struct Address {
+    const Stored* first;
+    const Stored* data() const { return first; }
+  };
+
+  Stored* data(Side side, Index pair) { return storage_.data() + (2 * slot(pair) + side) * n_; }
+
+  /// Several vectors at a time, as one stream cannot keep the memory bus busy.
+  template <class Body>
+  THALWEG_INLINE void in_groups(Side side, Index pairs, const Body& body) {
+    constexpr int streams = 3;
+    Index i = 0;
+    for (; i + streams <= pairs; i += streams) {
+      std::array<Address, streams> group{};
+      for (int k = 0; k < streams; ++k) group[k] = {data(side, i + k)};
+      body(i, group);
+    }
+    for (; i < pairs; ++i) body(i, std::array<Address, 1>{{{data(side, i)}}});
+  }
+
   Index n_;
   Index capacity_;
   Index size_ = 0;
   Index oldest_ = 0;
-  Vector storage_;
+  Entries storage_;
+  Vector ratios_;
 };
 
 }  // namespace thalweg::detail

@@ -65,6 +65,15 @@ struct PackOf {
   }
 
   THALWEG_INLINE void store(T* to) const { Eigen::internal::pstoreu(to, native); }
+
+  /// Stores the numbers rounded to another type.
+  template <class Stored>
+  THALWEG_INLINE void store(Stored* to) const {
+    std::array<T, width> numbers;  // compilers turn all this into one conversion
+    store(numbers.data());
+    for (int i = 0; i < width; ++i) to[i] = static_cast<Stored>(numbers[i]);
+  }
+
   THALWEG_INLINE T sum() const { return Eigen::internal::predux(native); }
   THALWEG_INLINE T largest() const { return Eigen::internal::predux_max(native); }
 

@@ -37,7 +37,7 @@ struct EntryCursor {
   }
   template <class Dense>
   THALWEG_INLINE void store(Dense& vector, double value) const {
-    vector.data()[index] = value;
+    vector.data()[index] = static_cast<typename Dense::Scalar>(value);
   }
 };
 
@@ -54,9 +54,10 @@ THALWEG_INLINE Tally<Sums + Peaks> sweep_range(Range range, const Body& body) {
     // Two sets of accumulators hide the latency of the additions.
     std::array<Pack, size> even{};
     std::array<Pack, size> odd{};
+    constexpr bool both = size <= 4;  // more than that do so themselves, and fill the registers
     for (; i + 2 * width <= range.end; i += 2 * width) {
       body(PackCursor{i}, even);
-      body(PackCursor{i + width}, odd);
+      body(PackCursor{i + width}, both ? odd : even);
     }
     unroll<size>([&](auto k) THALWEG_INLINE_LAMBDA {
       tally[k] = k < Sums ? (even[k] + odd[k]).sum() : max(even[k], odd[k]).largest();

@@ -1,0 +1,85 @@
+"""Evaluations to solve the CUTEst problems of data/cutest.txt, in their S2MPJ translation."""
+
+import concurrent.futures
+import contextlib
+import importlib
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import minimizers
+from harness import data_folder, geometric_mean, print_heading, print_row
+
+BUDGET = 2000
+BASELINE = "SciPy L-BFGS-B"
+SOLVERS = {
+    "Thalweg, default": minimizers.ours("auto"),
+    'Thalweg, `"lbfgs"`': minimizers.ours("lbfgs"),
+    'Thalweg, `"cg"`': minimizers.ours("cg"),
+    BASELINE: minimizers.scipy_method("L-BFGS-B"),
+    "SciPy BFGS": minimizers.scipy_method("BFGS"),
+    "SciPy CG": minimizers.scipy_method("CG"),
+    "CG_DESCENT": minimizers.cg_descent(memory=11),
+    "CG_DESCENT, memory 0": minimizers.cg_descent(memory=0),
+}
+
+
+def load(name):
+    package = importlib.util.find_spec("optiprofiler").submodule_search_locations[0]
+    source = Path(package, "problem_libs", "s2mpj", "src")
+    sys.path += {str(source), str(source / "python_problems")} - set(sys.path)
+    return getattr(importlib.import_module(name), name)()
+
+
+class Finished(BaseException):
+    pass
+
+
+class Referee:
+    """Counts distinct points, and ends the run at the first that passes or at the budget."""
+
+    def __init__(self, problem):
+        self.problem, self.seen, self.solved_at, self.goal = problem, {}, None, None
+
+    def __call__(self, x):
+        key = x.tobytes()
+        if key not in self.seen:
+            f, g = self.problem.fgx(x.reshape(-1, 1).copy())
+            self.seen[key] = f, g = float(f), np.ravel(g)
+            peak = np.abs(g).max()
+            self.goal = self.goal or (f, max(1e-6, 1e-12 * peak))
+            if f <= self.goal[0] and peak <= self.goal[1]:
+                self.solved_at = len(self.seen)
+            if self.solved_at or len(self.seen) == BUDGET:
+                raise Finished
+        return self.seen[key][0], self.seen[key][1].copy()
+
+
+def evaluations(name, solvers):
+    """For each solver the number of points that it took, or None."""
+    problem, counts = load(name), {}
+    for solver in solvers:
+        referee = Referee(problem)
+        with warnings.catch_warnings(), contextlib.suppress(Finished):
+            warnings.simplefilter("ignore")
+            SOLVERS[solver](referee, problem.x0.ravel().copy(), None)
+        counts[solver] = referee.solved_at
+    return counts
+
+
+def report_cutest(solvers=tuple(SOLVERS)):
+    names = (data_folder() / "cutest.txt").read_text().split()
+    print_heading(f"{len(names)} CUTEst problems", "solver", "solved", "cost", "first failures")
+    with concurrent.futures.ProcessPoolExecutor() as pool:
+        runs = dict(zip(names, pool.map(evaluations, names, [solvers] * len(names)), strict=True))
+    for solver in solvers:
+        failed = [name for name, run in runs.items() if not run[solver]]
+        both = [run for run in runs.values() if run[solver] and run[BASELINE]]
+        cost = geometric_mean(run[solver] / run[BASELINE] for run in both)
+        print_row(solver, len(names) - len(failed), f"{cost:.2f}", ", ".join(failed[:3]))
+
+
+REPORTS = {"cutest": report_cutest}
