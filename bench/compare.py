@@ -9,9 +9,10 @@ import scipy
 import cutest
 import dense_cg
 import general
+import systems
 import thalweg as tw
 
-REPORTS = dense_cg.REPORTS | cutest.REPORTS | general.REPORTS
+REPORTS = dense_cg.REPORTS | systems.REPORTS | cutest.REPORTS | general.REPORTS
 
 
 def main():

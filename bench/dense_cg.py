@@ -53,11 +53,13 @@ def steepest_case(rule):
     return Case(rule, contenders, check)
 
 
-def python_peers(A, b):
+def python_peers(A, b, maxiter=100_000):
     return {
-        "SciPy": lambda: scipy.sparse.linalg.cg(A, b, rtol=RTOL, maxiter=100_000)[0],
-        "NumPy": lambda: reference.conjugate_gradients(A, b, RTOL)[0],
-        "dsymv": lambda: reference.conjugate_gradients(lambda v: dsymv(1.0, A.T, v), b, RTOL)[0],
+        "SciPy": lambda: scipy.sparse.linalg.cg(A, b, rtol=RTOL, maxiter=maxiter)[0],
+        "NumPy": lambda: reference.conjugate_gradients(A, b, RTOL, maxiter)[0],
+        "dsymv": lambda: reference.conjugate_gradients(
+            lambda v: dsymv(1.0, A.T, v), b, RTOL, maxiter
+        )[0],
     }
 
 

@@ -60,7 +60,9 @@ def scalable_case(problem, n):
 
 def report_scalable():
     peers = "L-BFGS-B", "CG_DESCENT"
-    print_heading("Large problems: our time, and our gain on each peer", "problem", "n", OURS, *peers)
+    print_heading(
+        "Large problems: our time, and our gain on each peer", "problem", "n", OURS, *peers
+    )
     gains = {peer: [] for peer in peers}
     for problem, n in scalable_problems.SIZES.items():
         times = race(scalable_case(problem, n), rounds=1)
@@ -71,7 +73,9 @@ def report_scalable():
     means = [geometric_mean(filter(np.isfinite, gain)) for gain in gains.values()]
     print_row("geometric mean", "", "", *(ratio(mean, 1) for mean in means))
     for n in (10**5, 10**6):
-        extra = peak_growth(scalable_case(scalable_problems.extended_rosenbrock, n).contenders[OURS])
+        extra = peak_growth(
+            scalable_case(scalable_problems.extended_rosenbrock, n).contenders[OURS]
+        )
         print(f"Peak memory at n = {n:,}: {extra / 8 / n:.0f} vectors")
 
 

@@ -2,6 +2,7 @@
 #include "module.hpp"
 #include "thalweg/operators/data_matrix.hpp"
 #include "thalweg/operators/dense.hpp"
+#include "thalweg/operators/sparse.hpp"
 
 namespace thalweg::python {
 namespace {
@@ -31,7 +32,7 @@ detail::SparseView<Int> sparse_lines(const py::tuple& parts, const char* name) {
   return lines;
 }
 
-/// Calls use(lines, by_rows) for (values, indices, starts, width, by_rows), once they are checked.
+/// Calls use(lines, by_rows) for the parts of a thalweg._sparse.Lines, once they are checked.
 template <class Use>
 auto with_sparse_lines(const py::tuple& parts, const char* name, const Use& use) {
   const bool by_rows = parts[4].cast<bool>();
@@ -69,8 +70,18 @@ std::shared_ptr<detail::Operator> operator_from(py::handle description, int thre
                                          : dense_operator<double>(a, threads, known_symmetric);
   }
   const auto parts = py::reinterpret_borrow<py::tuple>(description);
-  return std::make_shared<detail::MatrixFreeOperator>(linear_map(parts[1], "A"),
-                                                      parts[0].cast<Index>(), "A");
+  if (parts.size() == 2) {
+    return std::make_shared<detail::SymmetricMap>(
+        MatrixFree{parts[0].cast<Index>(), linear_map(parts[1], "A")});
+  }
+  const double tolerance = parts[5].cast<bool>() ? detail::symmetry_tolerance<float>
+                                                 : detail::symmetry_tolerance<double>;
+  return with_sparse_lines(
+      parts, "A", [&](auto lines, bool by_rows) -> std::shared_ptr<detail::Operator> {
+        const py::gil_scoped_release released;
+        return std::make_shared<detail::SparseOperator<typename decltype(lines)::Integer>>(
+            lines, by_rows, threads, tolerance);
+      });
 }
 
 }  // namespace thalweg::python

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from thalweg import _sparse
 from thalweg._arguments import FLOAT64, choice, numeric_array, real_array
 
 # In the order of the core's enum.
-PRECONDITIONERS = {"auto": 0, "none": 1, "jacobi": 2}
+PRECONDITIONERS = {"auto": 0, "none": 1, "jacobi": 2, "ichol": 3, "lowrank": 4, "cholesky": 5}
 
 
 def require_square(shape: tuple[int, ...], name: str) -> None:
@@ -34,8 +35,21 @@ def dense(value: object, name: str, types: tuple[Any, ...] = (FLOAT64,)) -> np.n
     return copy if _has_contiguous_lines(copy) else copy.copy()
 
 
-def describe(A: object) -> tuple[Any, int]:
-    """What the core takes for A, and its number of rows."""
+def is_operator(A: object) -> bool:
+    return callable(A) or hasattr(A, "matvec")
+
+
+def describe(A: Any, size: int | None = None) -> tuple[Any, int]:
+    """What the core takes for A, and its number of rows. `size` is for a bare function."""
+    if type(A) is not np.ndarray:
+        if _sparse.is_sparse(A):
+            require_square(A.shape, "A")
+            return _sparse.describe(A, "A"), A.shape[0]
+        if is_operator(A):
+            if size is None and not hasattr(A, "shape"):
+                raise ValueError("A is a function with no size; pass a LinearOperator, or give d")
+            require_square(shape := getattr(A, "shape", (size or 0,) * 2), "A")
+            return (int(shape[0]), as_function(A, "A", shape[0])), int(shape[0])
     matrix = numeric_array(A, "A")
     require_square(matrix.shape, "A")
     return dense(matrix, "A", (FLOAT64, np.float32)), len(matrix)
@@ -44,7 +58,9 @@ def describe(A: object) -> tuple[Any, int]:
 def as_function(operator: Any, name: str, n: int) -> Callable[[Any], Any]:
     """v -> operator @ v, for a matrix, a LinearOperator or a callable."""
     if isinstance(operator, np.ndarray | list):
-        operator = real_array(operator, name)
+        operator = numeric_array(operator, name)
+    elif _sparse.is_sparse(operator):
+        operator = _sparse.to_rows(operator, name)
     shape = getattr(operator, "shape", (n, n))
     if tuple(shape) != (n, n):
         raise ValueError(f"{name} has shape {shape}, but the problem needs {(n, n)}")

@@ -38,8 +38,8 @@ class Quadratic(BuiltIn):
 
     Parameters
     ----------
-    A : (n, n) array_like
-        A symmetric matrix. It is not copied.
+    A : (n, n) array_like, sparse matrix, LinearOperator or callable
+        A symmetric matrix, in any form that `solve` takes. It is not copied.
     d : (n,) array_like, optional
         Zeros by default. The minimiser solves A·x = −d.
     c : float
@@ -54,8 +54,9 @@ class Quadratic(BuiltIn):
     """
 
     def __init__(self, A: Any, d: ArrayLike | None = None, c: float = 0.0) -> None:
-        matrix, n = _matrices.describe(A)
-        linear = np.zeros(n) if d is None else real_array(d, "d")
+        linear = None if d is None else real_array(d, "d")
+        matrix, n = _matrices.describe(A, None if linear is None else linear.size)
+        linear = np.zeros(n) if linear is None else linear
         if linear.shape != (n,):
             raise ValueError(f"d has shape {linear.shape} but A needs {(n,)}; make them agree")
         self._A = matrix if isinstance(matrix, np.ndarray) else A

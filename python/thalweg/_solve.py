@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from thalweg import _backend, _matrices
-from thalweg._arguments import Array, choice, real, real_array
+import numpy as np
+
+from thalweg import _backend, _complex, _matrices
+from thalweg._arguments import Array, choice, numeric_array, real, real_array
 from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
 from thalweg._result import Result, Status
 
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 # In the order of the core's enum.
-PRECISIONS = {"auto": 0, "double": 1}
+PRECISIONS = {"auto": 0, "double": 1, "mixed": 2}
 
 
 def solve(
@@ -35,16 +37,21 @@ def solve(
 
     Parameters
     ----------
-    A : (n, n) array_like
-        It is read in place, and refused if it is not symmetric.
+    A : (n, n) array_like, sparse matrix, LinearOperator or callable
+        Symmetric, or complex Hermitian. Dense float64 and float32, and sorted CSR and CSC, are
+        read in place. A callable maps v to A·v.
     b : (n,) or (n, k) array_like
+        Several columns share each pass over A.
     x0 : array_like or Result, optional
         The start, zeros by default.
     rtol, atol : float
         Success means that the recomputed ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), in each column.
-    precondition : "auto", None, "jacobi" or operator
+    precondition : "auto", None, "jacobi", "ichol", "lowrank", "cholesky" or operator
+        "auto" starts cheap, and moves to a stronger one when that costs less than going on.
         An operator applies M⁻¹.
-    precision : "auto" or "double"
+    precision : "auto", "double" or "mixed"
+        Whether the iteration may use a rounded copy of a dense float64 matrix. The answer is
+        judged in double on A itself, whatever the choice.
     maxiter : int, optional
         By default 50n, and at least 1000.
     max_time : float, optional
@@ -67,26 +74,32 @@ def solve(
     >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
     array([1., 2.])
     """
-    matrix, n = _matrices.describe(A)
-    right_side = real_array(b, "b")
+    right_side = numeric_array(b, "b")
     shape = right_side.shape
-    if not 1 <= len(shape) <= 2 or shape[0] != n:
-        raise ValueError(f"b has shape {shape}, but A needs ({n},) or ({n}, k)")
-    start = None if x0 is None else real_array(x0.x if isinstance(x0, Result) else x0, "x0")
+    start = None if x0 is None else numeric_array(x0.x if isinstance(x0, Result) else x0, "x0")
     if start is not None and start.shape != shape:
         raise ValueError(f"x0 has shape {start.shape}; it must have the shape of b, {shape}")
+    if not hasattr(A, "shape") and not _matrices.is_operator(A):
+        A = numeric_array(A, "A")
+    sizes = getattr(A, "shape", shape[:1] * 2)
+    if not 1 <= len(shape) <= 2 or (len(sizes) == 2 and sizes[0] == sizes[1] != shape[0]):
+        n = sizes[0] if sizes else "n"
+        raise ValueError(f"b has shape {shape}, but A needs ({n},) or ({n}, k)")
+    hermitian = _complex.is_complex(A, right_side, start)
+    if hermitian:
+        A, right_side, start, precondition = _complex.embed(A, right_side, start, precondition)
+    matrix, n = _matrices.describe(A, len(right_side))
 
     def restore(flat: Array) -> Array:
-        return (
-            flat
-            if len(shape) == 1
-            else flat.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
-        )
+        points = flat.view(np.complex128) if hermitian else flat
+        if len(shape) == 1:
+            return points
+        return points.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
 
     outcome, interrupt, x, jac, *findings = _backend.core.solve(
         matrix,
-        right_side,
-        start,
+        real_array(right_side, "b"),
+        None if start is None else real_array(start, "x0"),
         real(rtol, "rtol"),
         real(atol, "atol"),
         _matrices.describe_preconditioner(precondition, n),
@@ -94,6 +107,8 @@ def solve(
         describe_controls(maxiter, max_time, callback, history, threads, restore),
     )
     status, message, fun, nit, nfev, course = outcome
+    if hermitian:
+        x, jac = restore(x.ravel("F")), restore(jac.ravel("F"))
     kept = course and make_history(course, history != "scalars", restore)
     result = Result(
         Status[status], message, x, fun, jac, nit, nfev, nfev, "cg", "Exact", kept, *findings

@@ -20,6 +20,7 @@ class Lines(NamedTuple):
     starts: Indices
     width: int
     by_rows: bool
+    was_single: bool
 
 
 def is_sparse(matrix: object) -> bool:
@@ -86,4 +87,11 @@ def describe(matrix: Any, name: str, by_rows: bool = False) -> Lines:
     )
     kind = np.int32 if indices.dtype == starts.dtype == np.int32 else np.int64
     indices, starts = (np.require(array, kind, "CA") for array in (indices, starts))
-    return Lines(real_array(matrix.data, name), indices, starts, width, matrix.format == "csr")
+    return Lines(
+        real_array(matrix.data, name),
+        indices,
+        starts,
+        width,
+        matrix.format == "csr",
+        matrix.dtype == np.float32,
+    )

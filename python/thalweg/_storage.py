@@ -58,9 +58,7 @@ class _Entries:
             raise ValueError(f"it has no entry {name!r}")
         array = self.arrays[name]
         if array.dtype.kind not in kinds or shape not in (None, array.shape):
-            raise ValueError(
-                f"its entry {name!r} has the wrong type or shape, {array.shape}"
-            )
+            raise ValueError(f"its entry {name!r} has the wrong type or shape, {array.shape}")
         return np.asarray(array, array.dtype.newbyteorder("="))
 
     def scalar(self, name: str, kind: str) -> Any:

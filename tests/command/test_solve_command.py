@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from problems import relative_residual, run_python
+from solve_paths import laplacian
 from thalweg._cli import files
 
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
@@ -136,3 +138,24 @@ def test_a_missing_package_names_its_extra(thalweg, monkeypatch):
     Path("A").write_text(MATRIX)
     monkeypatch.setitem(sys.modules, "scipy.io", None)
     assert 'pip install ".[all]"' in thalweg("solve", "A").err
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
+def test_reads_scipys_archives_and_keeps_them_sparse(thalweg, form):
+    scipy.sparse.save_npz("A.npz", laplacian(5).asformat(form))
+    report = json.loads(thalweg("solve", "A.npz", "--json", "-o", "x.npy").out)
+    assert report["storage"] == "sparse"
+    assert np.load("x.npy") == pytest.approx(np.ones(25))
+    assert json.loads(thalweg("solve", "A.npz", "--json", "--dense").out)["storage"] == "dense"
+
+
+@pytest.mark.parametrize(
+    "changes", [{"indices": np.full(33, 10**6)}, {"format": "os"}, {"shape": [10**14] * 2}]
+)
+def test_a_malformed_archive_gets_one_line(thalweg, changes):
+    scipy.sparse.save_npz("A.npz", laplacian(3))
+    with np.load("A.npz") as arrays:
+        entries = dict(arrays) | changes
+    np.savez("A.npz", **entries)
+    outcome = thalweg("solve", "A.npz")
+    assert (outcome.code, outcome.err.count("\n")) == (2, 1)

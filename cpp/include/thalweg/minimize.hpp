@@ -8,7 +8,6 @@
 #include "thalweg/descent/loop.hpp"
 #include "thalweg/descent/message.hpp"
 #include "thalweg/descent/options.hpp"
-#include "thalweg/linear/policy.hpp"
 #include "thalweg/objectives/callable.hpp"
 #include "thalweg/objectives/quadratic.hpp"
 
@@ -26,7 +25,7 @@ class Minimizer : detail::Interface {
         box_(options_.bounds, n),
         state_(n, box_.restricts()),
         evaluator_(objective_, space_, box_, state_, timer_),
-        preconditioner_(make_preconditioner()),
+        preconditioner_(detail::make_preconditioner(options_, objective_, n)),
         observer_(options_.history, options_.callback, result_.history),
         loop_(options_, evaluator_, preconditioner_.get(), observer_) {}
 
@@ -87,17 +86,6 @@ class Minimizer : detail::Interface {
       adapter_ = std::make_unique<detail::CallableObjective<Function>>(f);
       return *adapter_;
     }
-  }
-
-  std::unique_ptr<detail::Operator> make_preconditioner() {
-    const auto* kind = std::get_if<Precondition>(&options_.precondition);
-    const bool diagonal =
-        kind != nullptr && (*kind == Precondition::jacobi || *kind == Precondition::automatic);
-    if (diagonal && objective_.hessian_diagonal() != nullptr) {
-      return std::make_unique<detail::Jacobi>(*objective_.hessian_diagonal());
-    }
-    return detail::make_preconditioner(options_.precondition, objective_.constant_hessian(),
-                                       space_.size());
   }
 
   template <class Work>

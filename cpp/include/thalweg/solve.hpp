@@ -24,7 +24,7 @@ class LinearSolver : detail::Interface {
         options_(checked(std::move(options))),
         matrix_(detail::make_operator(a, options_.threads)),
         space_(matrix_->size(), options_.threads),
-        policy_(*matrix_, options_),
+        policy_(*matrix_, options_, timer_),
         cg_(space_, policy_, timer_) {
     setup_seconds_ += detail::seconds_now();
   }

@@ -12,10 +12,10 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from thalweg import _backend
+from thalweg import _backend, _sparse
 from thalweg._atomic import replacing
 from thalweg._cli import matrix_market
-from thalweg._npy import NPY_MAGIC, read_npy
+from thalweg._npy import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
 from thalweg._optional import require
 
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -67,6 +67,32 @@ def _read_table(text: bytes) -> np.ndarray[Any, Any]:
     return table
 
 
+def _from_archive(arrays: dict[str, np.ndarray[Any, Any]]) -> Any:
+    """What scipy.sparse.save_npz wrote, or the only array of a NumPy archive."""
+    if len(arrays) == 1:
+        return next(iter(arrays.values()))
+    sparse = require("scipy.sparse", "reading a sparse matrix")
+    try:
+        form = arrays["format"].astype(str).item()
+        shape = tuple(arrays["shape"].tolist())
+        _backend.core.require_memory(64.0 * sum(shape), f"the shape {shape}", "check the file")
+        if form == "coo":
+            places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+            structure: list[Any] = [tuple(places)]
+        else:
+            structure = [
+                arrays[name] for name in (["offsets"] if form == "dia" else ["indices", "indptr"])
+            ]
+        if any(np.asarray(part).dtype.kind not in "iu" for part in structure):
+            raise ValueError("its indices are not whole numbers")
+        matrix = getattr(sparse, f"{form}_array")((arrays["data"], *structure), shape=shape)
+    except (LookupError, AttributeError, TypeError, OverflowError, ZeroDivisionError) as error:
+        raise ValueError(
+            "it must hold one array, or a matrix from scipy.sparse.save_npz"
+        ) from error
+    return _sparse.to_rows(matrix, "its matrix")
+
+
 def _read_stream(stream: IO[bytes], allow_table: bool) -> Any:
     head = stream.read(_BLOCK)
     stream.seek(0)
@@ -74,6 +100,8 @@ def _read_stream(stream: IO[bytes], allow_table: bool) -> Any:
         return _read_stream(cast("IO[bytes]", gzip.GzipFile(fileobj=stream)), allow_table)
     if head.startswith(NPY_MAGIC):
         return read_npy(stream)
+    if head.startswith(NPZ_MAGIC):
+        return _from_archive(read_npz(stream))
     stream.seek(len(head))
     opening = _plain_text(head)
     if _is_matrix_market(opening):
@@ -81,7 +109,7 @@ def _read_stream(stream: IO[bytes], allow_table: bool) -> Any:
             matrix_market.read_header(opening)  # refuses an impossible size before reading on
         return matrix_market.read(_plain_text(_read_rest(head, stream)))
     if not allow_table:
-        raise ValueError("it is not .npy, and does not start with %%MatrixMarket")
+        raise ValueError("it is not .npy or .npz, and does not start with %%MatrixMarket")
     return _read_table(_plain_text(_read_rest(head, stream)))
 
 

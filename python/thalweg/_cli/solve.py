@@ -15,7 +15,7 @@ from thalweg._cli import files, report
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("A", help="Matrix Market or .npy, plain or gzipped")
+    add("A", help="Matrix Market or .npy, plain or gzipped, or .npz")
     add("b", nargs="?", help="the same, or a plain column of numbers (default: A times ones)")
     add("-o", "--output", metavar="x", help="where to write x: .npy, .mtx, or else plain text")
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--maxiter", type=int, help="limit on iterations")
     add("--max-time", type=float, metavar="SECONDS", help="limit on the time to solve")
     add("--threads", type=int, help="default: the usable processors")
+    add("--dense", action="store_true", help="hold a sparse file as a dense matrix")
     add("--json", action="store_true", help="print the report as JSON")
 
 
@@ -47,7 +48,7 @@ def run(options: argparse.Namespace) -> int:
         files.require_writable(options.output)
     A = files.read(options.A)
     _matrices.require_square(A.shape, "A")
-    A = files.dense(A, "A")
+    A = files.dense(A, "A") if options.dense else A
     b = _right_side(options.b, A)
     settings = ("rtol", "atol", "precondition", "precision", "maxiter", "max_time", "threads")
     started = time.perf_counter()

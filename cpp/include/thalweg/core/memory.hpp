@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <fstream>
+#include <memory>
 #include <new>
 #include <stdexcept>
 #include <string>
@@ -10,6 +11,7 @@
 #include "thalweg/core/types.hpp"
 
 #if defined(__unix__) || defined(__APPLE__)
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
 #endif
@@ -69,6 +71,19 @@ inline void require_memory(double bytes, const char* what, const char* cure) {
   append(text, what, " needs ", bytes / 1e9, " GB, but ", available_memory() / 1e9,
          " GB of memory is available; ", cure);
   throw OutOfMemory(text);
+}
+
+/// Asks for large pages under an array that is yet to be filled, which saves most page faults.
+template <class Array>
+void prefer_huge_pages([[maybe_unused]] Array& array) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t huge_page = std::size_t{1} << 21U;
+  void* start = array.data();
+  std::size_t bytes = static_cast<std::size_t>(array.size()) * sizeof(*array.data());
+  if (!std::getenv("NOHUGE") && std::align(huge_page, huge_page, start, bytes) != nullptr) {
+    madvise(start, bytes / huge_page * huge_page, MADV_HUGEPAGE);
+  }
+#endif
 }
 
 /// The size of a rows × columns array, as a double because the product may overflow an integer.

@@ -4,7 +4,9 @@
 #include <chrono>
 #include <functional>
 
+#include "thalweg/core/status.hpp"
 #include "thalweg/core/types.hpp"
+#include "thalweg/kernels/parallel.hpp"
 
 namespace thalweg::detail {
 
@@ -26,6 +28,11 @@ class Timer {
   /// Call between pieces of work. True if `pieces` more like the recent ones would end too late.
   bool expired(int pieces = 1) { return --countdown_ <= 0 && read_clock(pieces); }
 
+  /// For long work outside the iterations: throws Halt if time is up.
+  void check() {
+    if (read_clock(1)) throw Halt{Status::max_time};
+  }
+
   /// True if work of the given length would end too late.
   bool too_late_for(double seconds) const { return seconds_now() + seconds > deadline_; }
 
@@ -42,7 +49,7 @@ class Timer {
     piece_ = std::max(gap, memory * piece_);
     const bool may_skip = deadline_ == infinity && gap < quick_stride;
     countdown_ = stride_ = may_skip ? std::min(2 * stride_, longest_stride) : 1;
-    if (*poll_ && now - last_poll_ > poll_period) {
+    if (poll_ != nullptr && *poll_ && now - last_poll_ > poll_period) {
       last_poll_ = now;
       (*poll_)();
     }
@@ -56,6 +63,35 @@ class Timer {
   double piece_ = 0;
   int stride_ = 1;
   int countdown_ = 1;
+};
+
+/// Operations that take a few milliseconds, after which long work looks at the clock.
+inline constexpr double work_between_checks = 2e7;
+
+/// Calls body(range) for slices of `count` tasks of `work` operations each, checking the time.
+template <class Body>
+void in_slices(Timer& timer, Index count, double work, const Body& body) {
+  const auto slice = 2 * static_cast<Index>(1 + work_between_checks / (work + 1));
+  for (Index first = 0; first < count; first += slice) {
+    timer.check();
+    body(Range{first, std::min(first + slice, count)});
+  }
+}
+
+/// The same for work that comes in uneven pieces.
+class WorkMeter {
+ public:
+  explicit WorkMeter(Timer& timer) : timer_(timer) {}
+
+  void add(Index work) {
+    if (static_cast<double>(done_ += work) < work_between_checks / 4) return;
+    done_ = 0;
+    timer_.check();
+  }
+
+ private:
+  Timer& timer_;
+  Index done_ = 0;
 };
 
 }  // namespace thalweg::detail

@@ -62,6 +62,25 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   return options;
 }
 
+/// Null for none. A quadratic that cannot be factored gets none, and its run finds out why.
+inline std::unique_ptr<Operator> make_preconditioner(const MinimizeOptions& options,
+                                                     Objective& objective, Index n) {
+  if (const auto* map = std::get_if<LinearMap>(&options.precondition)) {
+    return std::make_unique<MatrixFreeOperator>(*map, n, "precondition");
+  }
+  const Precondition kind = std::get<Precondition>(options.precondition);
+  if (kind == Precondition::none) return nullptr;
+  if (kind <= Precondition::jacobi && objective.hessian_diagonal() != nullptr) {
+    return std::make_unique<Jacobi>(*objective.hessian_diagonal());
+  }
+  Operator* hessian = objective.constant_hessian();
+  require_entries(kind, hessian);
+  if (hessian == nullptr || hessian->diagonal() == nullptr) return nullptr;
+  Timer timer;
+  timer.start(infinity, options.poll);
+  return make_from_entries(kind, *hessian, options.threads, timer);
+}
+
 /// Calls make(settings) for the alternative that the variant holds, which is not Auto.
 template <class Made, class Variant, class Make>
 std::unique_ptr<Made> make_chosen(const Variant& choice, const Make& make) {

@@ -36,7 +36,7 @@ class LbfgsDirection final : public Direction {
         free_y_(evaluator.state().bounded ? space_.size() : 0),
         work_(preconditioner != nullptr ? space_.size() : 0),
         preconditioned_(work_.size()),
-        table_(memory, memory),
+        table_(Vector::Zero(memory * memory)),
         weights_(memory),
         inverse_sy_(memory),
         sums_(space_.tallies(2 * memory)) {}
@@ -44,7 +44,8 @@ class LbfgsDirection final : public Direction {
   Proposal propose(State& state) override {
     const bool informed = gamma_ > 0;
     if (!informed && preconditioner_ == nullptr) guess_inverse_hessian(evaluator_, diagonal_);
-    const Index first = face_ == state.face ? max<Index>(pairs_.size() - 1, 0) : 0;
+    const bool current = std::exchange(restored_, false) || face_ == state.face;
+    const Index first = current ? max<Index>(pairs_.size() - 1, 0) : 0;
     for (Index j = first; j < pairs_.size(); ++j) tabulate(state, j);
     face_ = state.face;
     first_loop();
@@ -86,6 +87,8 @@ class LbfgsDirection final : public Direction {
   bool restart() override {
     pairs_.clear();
     age_ = 0;
+    face_ = -1;
+    restored_ = false;
     return std::exchange(gamma_, 0) > 0;
   }
 
@@ -95,11 +98,15 @@ class LbfgsDirection final : public Direction {
     archive.whole("lbfgs.age", age_);
     if (gamma_ > 0) archive.field("lbfgs.diagonal", diagonal_);
     pairs_.persist(archive);
-    face_ = -1;
+    if (pairs_.size() == 0) return;
+    bool current = restored_ || face_ == evaluator_.state().face;
+    archive.whole("lbfgs.table_is_current", current, 1);
+    archive.field("lbfgs.table", table_);
+    if (archive.is_loading()) restored_ = current;
   }
 
  private:
-  double& sy(Index i, Index j) { return table_(pairs_.slot(i), pairs_.slot(j)); }
+  double& sy(Index i, Index j) { return table_[pairs_.slot(i) + weights_.size() * pairs_.slot(j)]; }
 
   View free_part(const State& state, Index pair) {
     View y = pairs_.vector(Pairs::changes, pair);
@@ -211,13 +218,14 @@ class LbfgsDirection final : public Direction {
   typename Pairs::Entries free_y_;
   Vector work_;
   Vector preconditioned_;
-  Matrix table_;
+  Vector table_;
   Vector weights_;
   Vector inverse_sy_;
   Matrix sums_;
   double gamma_ = 0;  ///< H₀ is this times the diagonal or M⁻¹. 0 until a step shows curvature.
   Count age_ = 0;
-  Count face_ = -1;  ///< The free entries for which the table holds.
+  bool restored_ = false;  ///< The table is from a checkpoint, and holds for the present face.
+  Count face_ = -1;        ///< The free entries for which the table holds.
 };
 
 /// The entries of one side of the pairs that fit in a core's cache. Beyond them, an iteration is

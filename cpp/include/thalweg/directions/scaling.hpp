@@ -85,8 +85,9 @@ void update_diagonal(const Space& space, Vector& diagonal, const Secant& secant,
   });
 }
 
-/// Whether a quasi-Newton model should start afresh after this many steps. A run that is still going
-/// after many times n is crawling along a valley, and a step down the gradient often shortens that.
+/// Whether a quasi-Newton model should start afresh after this many steps. A run that is still
+/// going after many times n is crawling along a valley, and a step down the gradient often shortens
+/// that.
 inline bool is_due_for_renewal(Count steps, const Space& space, const State& state) {
   if (steps % (50 + 20 * space.dimension()) != 0) return false;
   // In a valley of condition number κ, the terms of gᵀp cancel to 1/√κ. In one that is too narrow,

@@ -60,17 +60,20 @@ class SecantPairs {
   /// Over a block, adds the product of each of the oldest `pairs` vectors of one side with each of
   /// the vectors u to `sums`, which has those for one stored vector together.
   template <class... Dense>
-  THALWEG_INLINE void add_dots(Side side, Index pairs, Range block, double* sums, const Dense&... u) {
+  THALWEG_INLINE void add_dots(Side side, Index pairs, Range block, double* sums,
+                               const Dense&... u) {
     constexpr int others = sizeof...(Dense);
     in_groups(side, pairs, [&](Index first, const auto& group) THALWEG_INLINE_LAMBDA {
       constexpr int count = std::tuple_size_v<std::decay_t<decltype(group)>>;
-      const auto dots = sweep_range<others * count, 0>(block, [&](auto at, auto& t) THALWEG_INLINE_LAMBDA {
-        const std::array entries{at(u)...};
-        unroll<count>([&](auto k) THALWEG_INLINE_LAMBDA {
-          const auto stored = at(group[k]);
-          unroll<others>([&](auto j) THALWEG_INLINE_LAMBDA { t[others * k + j] += stored * entries[j]; });
-        });
-      });
+      const auto dots =
+          sweep_range<others * count, 0>(block, [&](auto at, auto& t) THALWEG_INLINE_LAMBDA {
+            const std::array entries{at(u)...};
+            unroll<count>([&](auto k) THALWEG_INLINE_LAMBDA {
+              const auto stored = at(group[k]);
+              unroll<others>(
+                  [&](auto j) THALWEG_INLINE_LAMBDA { t[others * k + j] += stored * entries[j]; });
+            });
+          });
       for (int k = 0; k < others * count; ++k) sums[others * first + k] += dots[k];
     });
   }

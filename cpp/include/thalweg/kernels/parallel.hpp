@@ -34,6 +34,9 @@ void parallel_tasks(Team team, Index tasks, const Body& body) {
   });
 }
 
+/// The most products that share one pass over a matrix: more would leave no room in cache for it.
+inline constexpr Index widest_batch = 16;
+
 struct Range {
   Index begin = 0;
   Index end = 0;

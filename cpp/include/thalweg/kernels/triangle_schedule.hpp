@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <vector>
 
@@ -8,10 +9,13 @@
 
 namespace thalweg::detail {
 
-/// Shares a product with a lower triangle among threads. A band of rows adds to every entry of y
-/// above its end, so each band has a vector of its own, and these are summed in a fixed order.
+/// Shares products with a lower triangle among threads. A band of rows adds to every entry of y
+/// above its end, so each band has vectors of its own, and these are summed in a fixed order.
+template <class Real>
 class TriangleSchedule {
  public:
+  using Targets = std::array<Real*, widest_batch>;
+
   /// Bands start at multiples of `panel` rows.
   TriangleSchedule(Index n, Index panel, int threads) : n_(n) {
     const double entries = 0.5 * static_cast<double>(n) * static_cast<double>(n);
@@ -30,14 +34,15 @@ class TriangleSchedule {
 
   Team team() const { return team_; }
 
-  /// Sets y to the sum of what add_rows(rows, target) adds to its target, over all bands.
+  /// Sets the first `count` vectors y to the sums, over all bands, of what add_rows(rows, targets)
+  /// adds to its targets.
   template <class AddRows>
-  void run(double* y, const AddRows& add_rows) {
+  void run(const Targets& y, Index count, const AddRows& add_rows) {
     if (cuts_.empty()) {
-      std::fill_n(y, n_, 0.0);
+      for (Index k = 0; k < count; ++k) std::fill_n(y[k], n_, Real{0});
       add_rows(Range{0, n_}, y);
     } else {
-      run_bands(y, add_rows);
+      run_bands(y, count, add_rows);
     }
   }
 
@@ -48,26 +53,31 @@ class TriangleSchedule {
   static constexpr double band_grain = 131072;
   /// Enough for a late thread's share to be taken over, and keeps memory at O(n) per thread.
   static constexpr double most_turns = 8;
-  static constexpr Index padding = 8;  // no two bands write to one cache line
+  static constexpr Index padding = 16;  // no two bands write to one cache line
 
   template <class AddRows>
-  EIGEN_DONT_INLINE void run_bands(double* y, const AddRows& add_rows) {
-    const Index last = partial_.cols();
+  EIGEN_DONT_INLINE void run_bands(const Targets& y, Index count, const AddRows& add_rows) {
+    const Index last = team_.lanes * turns_ - 1;
+    if (partial_.cols() < last * count) partial_.resize(partial_.rows(), last * count);
     // Going back and forth starts each product on the bands that the last one left in cache.
     backward_ = !backward_;
     parallel_for(team_, turns_, [&](int lane, int turn) {
       const Index band = (team_.lanes - 1 - lane) * turns_ + (backward_ ? turns_ - 1 - turn : turn);
-      double* target = band == last ? y : partial_.col(band).data();
-      std::fill_n(target, cuts_[band + 1], 0.0);
-      add_rows(Range{cuts_[band], cuts_[band + 1]}, target);
+      Targets targets = y;
+      for (Index k = 0; k < count; ++k) {
+        if (band != last) targets[k] = partial_.col(k * last + band).data();
+        std::fill_n(targets[k], cuts_[band + 1], Real{0});
+      }
+      add_rows(Range{cuts_[band], cuts_[band + 1]}, targets);
     });
-    const int parts = static_cast<double>(partial_.size()) > 2 * sweep_grain ? team_.lanes : 1;
+    const int parts = static_cast<double>(n_ * last * count) > 2 * sweep_grain ? team_.lanes : 1;
     parallel_for(parts > 1 ? team_ : Team{}, 1, [&](int lane, int /*turn*/) {
       const Range rows = share(n_, lane, parts);
-      for (Index band = 0; band < last; ++band) {
-        const Index size = std::min(rows.end, cuts_[band + 1]) - rows.begin;
+      for (Index column = 0; column < last * count; ++column) {
+        const Index size = std::min(rows.end, cuts_[column % last + 1]) - rows.begin;
         if (size <= 0) continue;
-        VectorView(y + rows.begin, size) += partial_.col(band).segment(rows.begin, size);
+        Eigen::Map<Eigen::Matrix<Real, Eigen::Dynamic, 1>>(y[column / last] + rows.begin, size) +=
+            partial_.col(column).segment(rows.begin, size);
       }
     });
   }
@@ -77,7 +87,7 @@ class TriangleSchedule {
   int turns_ = 1;
   bool backward_ = false;
   std::vector<Index> cuts_;
-  Matrix partial_;
+  Eigen::Matrix<Real, Eigen::Dynamic, Eigen::Dynamic> partial_;
 };
 
 }  // namespace thalweg::detail

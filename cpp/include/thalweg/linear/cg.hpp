@@ -45,7 +45,7 @@ class ConjugateGradient {
   /// Takes the residuals of the starting points.
   void start(const Tolerances& tolerances) {
     tolerances_ = tolerances;
-    iterations_ = product_count_ = 0;
+    iterations_ = product_count_ = checked_at_ = 0;
     active_.clear();
     chosen_.clear();
     for (Column& column : columns_) open(column);
@@ -66,10 +66,11 @@ class ConjugateGradient {
     while (!active_.empty()) {
       if (iterations_ >= tolerances_.maxiter) return halt(Status::max_iterations);
       if (timer_.expired(reserved_products)) return halt(Status::max_time);
-      if (equipment_.review(pace())) {
-        for (Column* column : active_) column->last_rz = 0;
-        ready = false;
-        renewed_ = true;
+      try {
+        if (review_equipment()) ready = false;
+      } catch (const Halt& stop_reason) {
+        for (Column* column : active_) column->flaw = Flaw::pivot;
+        return halt(stop_reason.status);
       }
       if (!ready) weigh_residuals();
       turn();
@@ -107,6 +108,9 @@ class ConjugateGradient {
   /// The residual of CG rises by at most √κ, so this much shows a singular matrix.
   static constexpr double singular_growth = 1e12;
 
+  /// Iterations on a rounded matrix after which it is checked, whether or not the residual fell.
+  static constexpr Count longest_trust = 64;
+
   void open(Column& column) {
     column.status.reset();
     column.estimates.reset();
@@ -118,6 +122,36 @@ class ConjugateGradient {
     column.q.setZero();
     active_.push_back(&column);
     if (space_.norm(column.x, infinity) > 0) chosen_.push_back(&column);
+  }
+
+  /// Returns true if the recurrence has to start afresh.
+  bool review_equipment() {
+    const Operator* working = &equipment_.working();
+    const bool changed = equipment_.review(pace());
+    if (working != &equipment_.working()) {
+      for (Column* column : active_) check_.reschedule(*column);
+      checked_at_ = iterations_;
+    }
+    if (!changed) return false;
+    for (Column* column : active_) column->last_rz = 0;
+    return renewed_ = true;
+  }
+
+  /// After trouble that a rounded matrix or factor may be to blame for: gives that up, and goes on
+  /// from the true residuals. Returns false if there is nothing to give up.
+  bool start_again() {
+    if (!equipment_.fall_back()) return false;
+    for (Column* column : active_) {
+      if (!column->status || !is_success(*column->status)) column->status.reset();
+    }
+    chosen_ = active_;
+    multiply_as_given();
+    for (Column* column : active_) check_.reopen(*column);
+    const auto is_sound = [](const Column* column) { return column->checked; };
+    chosen_.erase(std::remove_if(chosen_.begin(), chosen_.end(), is_sound), chosen_.end());
+    multiply_as_given();
+    for (Column* column : chosen_) check_.open(*column);
+    return renewed_ = true;
   }
 
   Pace pace() const {
@@ -184,10 +218,15 @@ class ConjugateGradient {
 
   /// One iteration for all active columns. Returns false, moving none, if one broke down.
   bool step() {
-    equipment_.working().apply_all(products_of(active_, &Column::p, &Column::q));
+    std::optional<double> free_dot;
+    if (active_.size() == 1) {
+      free_dot = equipment_.working().apply_with_dot(active_[0]->p, active_[0]->q);
+    } else {
+      equipment_.working().apply_all(products_of(active_, &Column::p, &Column::q));
+    }
     ++product_count_;
     for (std::size_t k = 0; k < active_.size(); ++k) {
-      sums_[k] = space_.partial_dot(active_[k]->p, active_[k]->q);
+      sums_[k] = free_dot ? *free_dot : space_.partial_dot(active_[k]->p, active_[k]->q);
     }
     space_.combine(sums_.data(), static_cast<Index>(active_.size()));
     if (!choose_lengths()) return false;
@@ -238,11 +277,23 @@ class ConjugateGradient {
       }
       ended = ended || column->status;
     }
-    if (chosen_.empty() && !ended) return false;
+    const bool overdue = equipment_.is_mixed() && iterations_ >= checked_at_ + longest_trust;
+    if (chosen_.empty() && !ended && !overdue) return false;
+    if (ended && start_again()) chosen_.clear();
+    if (equipment_.is_mixed()) include_all_columns();
     multiply_as_given();
-    for (Column* column : chosen_) check_.review(*column);
+    checked_at_ = iterations_;
+    bool trusted = true;
+    for (Column* column : chosen_) trusted = check_.review(*column) && trusted;
+    if (!trusted) start_again();
     retire();
     return true;
+  }
+
+  /// A pass over the true matrix costs several iterations, so it serves every column.
+  void include_all_columns() {
+    for (Column* column : active_) column->weigh_error();
+    chosen_ = active_;
   }
 
   static void fail(Column& column, Flaw flaw) {
@@ -281,6 +332,7 @@ class ConjugateGradient {
   Products products_;
   std::vector<double> sums_;
   Count iterations_ = 0;
+  Count checked_at_ = 0;
   Count product_count_ = 0;
   bool renewed_ = false;
 };

@@ -11,7 +11,7 @@
 namespace thalweg::detail {
 
 /// The evidence behind NOT_POSITIVE_DEFINITE.
-enum class Flaw : std::uint8_t { diagonal, curvature, singular, preconditioner };
+enum class Flaw : std::uint8_t { diagonal, pivot, curvature, singular, preconditioner };
 
 /// The CG recurrence for one right-hand side. r, z and p are kept in units of `scale`, so that
 /// their squares neither overflow nor underflow whatever the size of b.
@@ -37,11 +37,12 @@ struct Column {
 
   double b_norm = 0;
   double target = 0;
-  double check_level = 0;  ///< The residual is recomputed once the recurrence falls to this.
-  double true_norm = 0;    ///< ‖b − Ax‖ when it was last recomputed.
-  double best_norm = 0;    ///< The same for `best_x`.
-  bool checked = false;    ///< Whether x has stayed put since then.
-  int setbacks = 0;        ///< Checks in a row that showed no gain.
+  double check_level = 0;   ///< The residual is recomputed once the recurrence falls to this.
+  double true_norm = 0;     ///< ‖b − Ax‖ when it was last recomputed.
+  double best_norm = 0;     ///< The same for `best_x`.
+  bool checked = false;     ///< Whether x has stayed put since then.
+  double trusted_fall = 0;  ///< How far the recurrence on a rounded matrix may fall unchecked.
+  int setbacks = 0;         ///< Checks in a row that showed no gain.
 
   std::optional<Status> status;
   Flaw flaw = Flaw::curvature;

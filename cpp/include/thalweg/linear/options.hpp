@@ -8,16 +8,12 @@
 #include <variant>
 
 #include "thalweg/core/outcome.hpp"
-#include "thalweg/operators/matrix_free.hpp"
+#include "thalweg/preconditioners/factory.hpp"
 
 namespace thalweg {
 
-enum class Precondition : std::uint8_t { automatic, none, jacobi };
-
-/// A built-in preconditioner, or the caller's own map r ↦ M⁻¹r.
-using Preconditioner = std::variant<Precondition, LinearMap>;
-
-enum class Precision : std::uint8_t { automatic, full };
+/// `mixed` iterates on a rounded copy of a dense matrix of doubles, and `full` never rounds.
+enum class Precision : std::uint8_t { automatic, full, mixed };
 
 struct SolveOptions {
   /// Success means that the recomputed ‖b − Ax‖₂ is at most max(rtol·‖b‖₂, atol).

@@ -35,6 +35,8 @@ inline const char* describe(Flaw flaw) {
   switch (flaw) {
     case Flaw::diagonal:
       return "A is not positive definite, as a diagonal entry is negative; ";
+    case Flaw::pivot:
+      return "A is not positive definite, as its factorisation meets a negative pivot; ";
     case Flaw::curvature:
       return "A is not positive definite, as p'Ap <= 0 for a search direction p; ";
     case Flaw::singular:

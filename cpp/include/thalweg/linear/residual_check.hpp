@@ -19,22 +19,48 @@ class ResidualCheck {
     column.setbacks = 0;
     measure(column);
     column.adopt_residual(true);
-    column.check_level = std::max(column.target, epsilon * column.true_norm);
+    reschedule(column);
+  }
+
+  /// The same for an iterate of a recurrence that is given up. If it is worse than the best point,
+  /// x goes back to that, is left unchecked, and needs `open`.
+  void reopen(Column& column) const {
+    if (column.status) return column.adopt_residual(true);
+    measure(column);
+    column.adopt_residual(true);
+    column.setbacks = 0;
+    reschedule(column);
+    // The residual of a sound run may well rise, while its error falls.
+    if (column.true_norm < tolerated_rise * column.best_norm || column.true_norm <= column.target)
+      return;
+    column.x = column.best_x;
+    column.status.reset();
+    column.checked = false;
+  }
+
+  /// Sets the level of the next check, for a matrix that the recurrence is just starting on.
+  void reschedule(Column& column) const {
+    column.trusted_fall = equipment_.is_mixed() ? first_fall : epsilon;
+    column.true_norm = column.residual_norm();
+    column.check_level = std::max(column.target, column.trusted_fall * column.true_norm);
   }
 
   /// Judges an iterate, given q = A·x, and prepares the recurrence to go on if it falls short.
-  void review(Column& column) const {
+  /// Returns false if the rounded matrix in the recurrence is too coarse.
+  bool review(Column& column) const {
+    if (equipment_.is_mixed()) return correct(column);
     const double claimed = column.residual_norm();
     const double record = column.best_norm;
     measure(column);
     const bool misled = column.true_norm > tolerated_gap * claimed;
     column.adopt_residual(misled);
-    if (column.status) return;
+    if (column.status) return true;
 
     column.setbacks = column.true_norm < real_gain * record ? 0 : column.setbacks + 1;
     if (column.setbacks >= most_setbacks) column.status = Status::precision_limit;
     const double aim = std::min(column.target, least_fall * column.true_norm);
     column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
+    return true;
   }
 
   /// Takes the true residual, given q = A·x, and leaves it in q.
@@ -65,6 +91,31 @@ class ResidualCheck {
   static constexpr double fall_when_misled = 0.01;
   static constexpr double real_gain = 0.8;
   static constexpr int most_setbacks = 3;
+
+  static constexpr double tolerated_rise = 1000;
+  /// On a rounded matrix: the fall before the first check, and the gap, as a share of the residual,
+  /// at which later ones aim. A larger gap would disturb the direction that is kept.
+  static constexpr double first_fall = 0.03;
+  static constexpr double aimed_gap = 0.1;
+
+  /// A reliable update (Sleijpen and van der Vorst, 1996): the true residual replaces that of the
+  /// recurrence, and the direction is kept. The gap between the two sets the time of the next.
+  bool correct(Column& column) const {
+    const double before = column.true_norm;
+    measure(column);
+    const double per_unit = 1 / column.scale;
+    const double gap = column.scale * std::sqrt(space_.reduce<1>([&](auto at, auto& t) {
+                         const auto difference = per_unit * at(column.q) - at(column.r);
+                         t[0] += difference * difference;
+                       })[0]);
+    column.adopt_residual(gap > 0.5 * column.true_norm);
+    if (column.status) return is_success(*column.status);
+    const double drift = gap / before;
+    column.trusted_fall = std::clamp(drift / aimed_gap, 0.03 * column.trusted_fall, 0.3);
+    // Aim a little below the target, which the gap might otherwise keep it from.
+    column.check_level = std::max(0.95 * column.target, column.trusted_fall * column.true_norm);
+    return drift < 0.1 || gap < aimed_gap * column.true_norm;
+  }
 
   /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
   bool is_swamped(const Column& column) const {

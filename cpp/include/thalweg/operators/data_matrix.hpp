@@ -16,6 +16,8 @@ class DataMatrix : public Interface {
   Index rows() const { return by_rows_ ? lines_ : width_; }
   Index columns() const { return by_rows_ ? width_ : lines_; }
 
+  int lanes() const { return team_.lanes; }
+
   /// out = X·v.
   void multiply(const Vector& v, Vector& out) { by_rows_ ? dots(v, out) : combine(v, out); }
 
@@ -53,7 +55,6 @@ class DataMatrix : public Interface {
         partial_(width, team.lanes - 1) {}
 
   bool by_rows() const { return by_rows_; }
-  int lanes() const { return team_.lanes; }
 
   // Each of these does one lane's share of the work.
   virtual void take_dots(const Vector& v, int lane, double* out) const = 0;

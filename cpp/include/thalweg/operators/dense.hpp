@@ -1,6 +1,6 @@
 #pragma once
 
-#include <optional>
+#include <tuple>
 
 #include "thalweg/kernels/symmetric_product.hpp"
 #include "thalweg/kernels/symmetry_scan.hpp"
@@ -20,6 +20,8 @@ class DenseOperator final : public Operator {
         row_major_(row_major),
         schedule_(entries.size, panel_rows, threads),
         diagonal_(entries.size) {
+    rows_ = {nullptr, nullptr, entries.size, entries.stride};
+    std::get<const Scalar*&>(std::tie(rows_.doubles, rows_.floats)) = entries.data;
     for (Index i = 0; i < entries.size; ++i) {
       diagonal_[i] = entries.row(i)[i];
       if (!std::isfinite(diagonal_[i])) refuse_entry(i, i, diagonal_[i], diagonal_[i]);
@@ -36,11 +38,17 @@ class DenseOperator final : public Operator {
   Index size() const override { return entries_.size; }
   const Vector* diagonal() const override { return &diagonal_; }
 
+  const DenseRows* dense_rows() const override { return &rows_; }
+  Team team() const override { return schedule_.team(); }
+
   void apply(const Vector& x, Vector& y) override {
     if (size() < panel_rows) return tiny_product(entries_, x.data(), y.data());
-    schedule_.run(y.data(), [&](Range rows, double* target) {
-      add_symmetric_rows(entries_, rows, x.data(), target);
-    });
+    const Product product{&x, &y};
+    apply_batch(&product, 1);
+  }
+
+  void apply_all(const Products& products) override {
+    in_batches(products, [this](const Product* batch, Index count) { apply_batch(batch, count); });
   }
 
   void apply_as_given(const Products& products) override {
@@ -58,6 +66,21 @@ class DenseOperator final : public Operator {
 
  private:
   using Line = Eigen::Map<const Eigen::Matrix<Scalar, Eigen::Dynamic, 1>>;
+
+  void apply_batch(const Product* batch, Index count) {
+    TriangleSchedule<double>::Targets sums{};
+    for (Index k = 0; k < count; ++k) sums[k] = batch[k].out->data();
+    schedule_.run(sums, count, [&](Range rows, const auto& targets) {
+      // A panel stays in cache for all the products.
+      const Index step = count == 1 ? rows.size() : panel_rows;
+      for (Index first = rows.begin; first < rows.end; first += step) {
+        for (Index k = 0; k < count; ++k) {
+          add_symmetric_rows(entries_, {first, min(first + step, rows.end)}, batch[k].in->data(),
+                             targets[k]);
+        }
+      }
+    });
+  }
 
   double entry(Index i, Index j) const {
     return row_major_ ? entries_.row(i)[j] : entries_.row(j)[i];
@@ -81,9 +104,10 @@ class DenseOperator final : public Operator {
   }
 
   SquareView<Scalar> entries_;
+  DenseRows rows_;
   bool row_major_;
   bool exactly_symmetric_ = true;
-  TriangleSchedule schedule_;
+  TriangleSchedule<double> schedule_;
   Vector diagonal_;
 };
 

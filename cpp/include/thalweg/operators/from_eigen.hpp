@@ -8,6 +8,7 @@
 #include "thalweg/operators/data_matrix.hpp"
 #include "thalweg/operators/dense.hpp"
 #include "thalweg/operators/matrix_free.hpp"
+#include "thalweg/operators/sparse.hpp"
 
 // Wraps Eigen's matrices in place. Only one that has no contiguous lines of numbers is evaluated.
 
@@ -63,6 +64,24 @@ OperatorHandle make_operator(const Eigen::MatrixBase<Derived>& a, int threads) {
     if (a.derived().innerStride() == 1) return wrap(a.derived());
   }
   return wrap_copy<Matrix>(a.derived(), wrap);
+}
+
+template <class Derived>
+OperatorHandle make_operator(const Eigen::SparseMatrixBase<Derived>& a, int threads) {
+  require_square(a.rows(), a.cols());
+  const auto wrap = [threads](const auto& stored) -> OperatorHandle {
+    return std::make_shared<SparseOperator<typename Derived::StorageIndex>>(
+        lines_of(stored, "A"), stored.IsRowMajor != 0, threads,
+        symmetry_tolerance<typename Derived::Scalar>);
+  };
+  if constexpr (has_entries_of<Derived, double> && is_stored<Derived>) {
+    if (is_packed(a.derived())) return wrap(a.derived());
+  }
+  return wrap_copy<SparseCopy<Derived>>(a.derived(), wrap);
+}
+
+inline OperatorHandle make_operator(const MatrixFree& a, int /*threads*/) {
+  return std::make_shared<SymmetricMap>(a);
 }
 
 inline OperatorHandle make_operator(OperatorHandle a, int /*threads*/) { return a; }

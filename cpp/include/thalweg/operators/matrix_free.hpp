@@ -3,6 +3,7 @@
 #include <functional>
 #include <utility>
 
+#include "thalweg/core/space.hpp"
 #include "thalweg/operators/operator.hpp"
 
 namespace thalweg {
@@ -10,9 +11,15 @@ namespace thalweg {
 /// Writes the product with its first argument into its second, which already has the right size.
 using LinearMap = std::function<void(const Vector&, Vector&)>;
 
+/// A symmetric matrix that is known only by its products.
+struct MatrixFree {
+  Index size = 0;
+  LinearMap apply;
+};
+
 namespace detail {
 
-class MatrixFreeOperator final : public Operator {
+class MatrixFreeOperator : public Operator {
  public:
   /// `name` is the argument that the map came in as.
   MatrixFreeOperator(LinearMap map, Index size, const char* name)
@@ -34,6 +41,44 @@ class MatrixFreeOperator final : public Operator {
   LinearMap map_;
   Index size_;
   const char* name_;
+};
+
+/// The caller's A. Its first two products test its symmetry, at no extra product.
+class SymmetricMap final : public MatrixFreeOperator {
+ public:
+  explicit SymmetricMap(const MatrixFree& a)
+      : MatrixFreeOperator(a.apply, a.size, "A"), space_(a.size, 1) {
+    require(a.size >= 0, "A must have a size of 0 or more");
+  }
+
+  void apply(const Vector& x, Vector& y) override {
+    MatrixFreeOperator::apply(x, y);
+    if (tested_) return;
+    const double length = space_.norm(x);
+    if (!(length > 1e-300)) return;
+    if (!has_first_) {
+      first_x_ = x / length;
+      first_y_ = y / length;
+      has_first_ = true;
+      return;
+    }
+    tested_ = true;
+    constexpr double tolerance =
+        1e-3;  // the map may be in single precision, or itself a difference
+    const double forward = space_.dot(first_x_, y) / length;
+    const double backward = space_.dot(first_y_, x) / length;
+    const double scale = space_.norm(first_y_) + space_.norm(y) / length;
+    first_x_ = first_y_ = Vector();
+    require(!(abs(forward - backward) > tolerance * scale), "A is not symmetric: u'Av = ", forward,
+            " but v'Au = ", backward, " for two unit vectors; give a symmetric linear map");
+  }
+
+ private:
+  Space space_;
+  Vector first_x_;
+  Vector first_y_;
+  bool has_first_ = false;
+  bool tested_ = false;
 };
 
 }  // namespace detail

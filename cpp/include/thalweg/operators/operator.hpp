@@ -1,10 +1,12 @@
 #pragma once
 
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "thalweg/core/text.hpp"
 #include "thalweg/core/types.hpp"
+#include "thalweg/operators/entries.hpp"
 
 namespace thalweg::detail {
 
@@ -24,6 +26,12 @@ class Operator : public Interface {
   /// y = A·x, where y already has its size and is not x.
   virtual void apply(const Vector& x, Vector& y) = 0;
 
+  /// The same, returning this process's part of xᵀy if that comes free.
+  virtual std::optional<double> apply_with_dot(const Vector& x, Vector& y) {
+    apply(x, y);
+    return std::nullopt;
+  }
+
   /// Several products, which may share one pass over A.
   virtual void apply_all(const Products& products) {
     for (const Product& product : products) apply(*product.in, *product.out);
@@ -32,9 +40,34 @@ class Operator : public Interface {
   /// Products with A entry for entry as the caller gave it, rounding-level asymmetry included.
   virtual void apply_as_given(const Products& products) { apply_all(products); }
 
-  /// Null if the entries are not known.
+  // Each is null if the entries are not known in that form.
   virtual const Vector* diagonal() const { return nullptr; }
+  virtual const DenseRows* dense_rows() const { return nullptr; }
+  virtual const SparseEntries* sparse_entries() const { return nullptr; }
+
+  /// The threads that share a product.
+  virtual Team team() const { return {}; }
 };
+
+/// Calls body(first, count) for runs of products that are few enough to share a pass.
+template <class Body>
+void in_batches(const Products& products, const Body& body) {
+  const auto total = static_cast<Index>(products.size());
+  for (Index k = 0; k < total; k += widest_batch)
+    body(&products[k], std::min(widest_batch, total - k));
+}
+
+/// The lower triangle of a matrix whose entries are known, scaled.
+inline SparseTriangle triangle_of(const Operator& a, const Vector& scales) {
+  if (a.sparse_entries() != nullptr) return a.sparse_entries()->triangle(scales);
+  const auto n = static_cast<double>(a.size());
+  SparseTriangle lower(a.size(), n * (n + 1) / 2);
+  for (Index i = 0; i < a.size(); ++i) {
+    for (Index j = 0; j < i; ++j) lower.add(j, scales[i] * a.dense_rows()->entry(i, j) * scales[j]);
+    lower.end_row();
+  }
+  return lower;
+}
 
 /// The first negative diagonal entry, which proves that A is not positive definite, or -1.
 inline Index negative_diagonal_entry(const Operator& a) {

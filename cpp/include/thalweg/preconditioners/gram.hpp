@@ -1,9 +1,9 @@
 #pragma once
 
-#include <Eigen/Cholesky>
+#include <optional>
 
 #include "thalweg/operators/data_matrix.hpp"
-#include "thalweg/operators/operator.hpp"
+#include "thalweg/preconditioners/dense_cholesky.hpp"
 
 namespace thalweg::detail {
 
@@ -25,7 +25,7 @@ class GramPreconditioner final : public Operator {
 
   void apply(const Vector& x, Vector& y) override {
     if (factored_) {
-      y = factors_.solve(x);
+      factors_->apply(x, y);
     } else {
       y = x.cwiseQuotient(diagonal_);
     }
@@ -47,7 +47,9 @@ class GramPreconditioner final : public Operator {
       const double entry = (1 + nudge) * gram_(j, j) + l2_;
       gram_(j, j) = entry > 0 ? entry : 1;
     }
-    return factors_.compute(gram_).info() == Eigen::Success;
+    if (!factors_) factors_.emplace(size(), x_.lanes());
+    Timer unlimited_time;
+    return factors_->factor({gram_.data(), nullptr, size(), size()}, 0, unlimited_time);
   }
 
   DataMatrix& x_;
@@ -56,7 +58,7 @@ class GramPreconditioner final : public Operator {
   bool factored_ = false;
   Vector diagonal_;
   Matrix gram_;
-  Eigen::LLT<Matrix> factors_;
+  std::optional<DenseCholesky<double>> factors_;
 };
 
 }  // namespace thalweg::detail

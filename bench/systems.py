@@ -1,0 +1,177 @@
+"""Positive definite systems with default options, against iterative and direct solvers."""
+
+import numpy as np
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+import reference
+import thalweg as tw
+from dense_cg import RTOL, python_peers
+from harness import (
+    OURS,
+    Case,
+    best_of,
+    data_folder,
+    duration,
+    geometric_mean,
+    print_heading,
+    print_row,
+    race,
+    ratio,
+    residual_check,
+)
+from memory import peak_growth
+
+
+def cholesky(A, b):
+    return scipy.linalg.cho_solve(
+        scipy.linalg.cho_factor(A.T, check_finite=False), b, check_finite=False
+    )
+
+
+def dense_case(A, b):
+    # A peer's CG is cut off where it has long since lost to Cholesky.
+    peers = python_peers(A, b, maxiter=max(400, len(b) // 8))
+    del peers["NumPy"]
+    contenders = {OURS: lambda: tw.solve(A, b).x, "Cholesky": lambda: cholesky(A, b)} | peers
+    return Case(f"n = {len(b)}", contenders, residual_check(A, b))
+
+
+def print_dense_row(label, A, b):
+    times = race(dense_case(A, b), rounds=3)
+    ours = times.pop(OURS)
+    fastest = min(times, key=lambda name: np.nan_to_num(times[name], nan=np.inf))
+    results = []
+    extra = peak_growth(lambda: results.append(tw.solve(A, b)))
+    used = f"{results[0].precondition}, {results[0].precision}"
+    print_row(
+        label, used, duration(ours), fastest, ratio(times[fastest], ours), f"{extra / A.nbytes:.2f}"
+    )
+
+
+def kernel_problem(rows):
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.metrics.pairwise import rbf_kernel
+
+    X, y = load_svmlight_file(str(data_folder() / "libsvm" / "a9a.gz"))
+    return rbf_kernel(X[:rows].toarray(), gamma=0.01) + 0.1 * np.eye(rows), y[:rows]
+
+
+def report_dense():
+    print_heading(
+        "Dense systems", "system", "we used", OURS, "fastest peer", "gain", "extra memory / A"
+    )
+    for n in (4000, 8000):
+        print_dense_row(f"n = {n}, κ = 300", *reference.dense_problem(n, 300))
+    print_dense_row("RBF kernel, n = 4000", *kernel_problem(4000))
+
+    A, _ = reference.dense_problem(4000, 300)
+    B = np.random.default_rng(0).standard_normal((4000, 16))
+    contenders = {
+        OURS: lambda: tw.solve(A, B).x,
+        "apart": lambda: np.column_stack([tw.solve(A, b).x for b in B.T]),
+        "Cholesky": lambda: cholesky(A, B),
+    }
+    times = race(Case("16 columns", contenders, residual_check(A, B)), rounds=2)
+    gains = [ratio(times[name], times[OURS]) for name in ("apart", "Cholesky")]
+    print(
+        "\n16 right-hand sides, n = 4000: {}; {} separate solves; {} Cholesky".format(
+            duration(times[OURS]), *gains
+        )
+    )
+
+
+def report_conditioning():
+    conditions = (1e1, 1e3, 1e4, 1e6, 1e8, 1e12)
+    title = "Dense systems: our gain on the fastest peer"
+    print_heading(title, "n", *(f"κ = {condition:.0e}" for condition in conditions))
+    for n in (100, 300, 1000, 4000):
+        gains = []
+        for condition in conditions:
+            A, x = reference.dense_problem(n, condition)
+            # From κ = 1e8, rounding alone keeps any solver from 1e-8 on a random b.
+            times = race(
+                dense_case(A, x if condition < 1e8 else A @ x), rounds=3 if n < 4000 else 1
+            )
+            ours = times.pop(OURS)
+            gains.append(ratio(best_of(times, ""), ours))
+        print_row(n, *gains)
+
+
+def jacobi_cg(A, b):
+    inverse = 1 / A.diagonal()
+    M = scipy.sparse.linalg.LinearOperator(A.shape, inverse.__mul__, dtype=float)
+    return scipy.sparse.linalg.cg(A, b, rtol=RTOL, M=M, maxiter=10**6)[0]
+
+
+def sparse_case(path):
+    A = scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    columns = A.tocsc()
+    tuned = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
+    contenders = {
+        OURS: lambda: tw.solve(A, b).x,
+        "cg": lambda: jacobi_cg(A, b),
+        "splu": lambda: scipy.sparse.linalg.splu(columns).solve(b),
+        "splu, symmetric": lambda: scipy.sparse.linalg.splu(columns, **tuned).solve(b),
+    }
+    return Case(path.name.partition(".")[0], contenders, residual_check(A, b)), tw.solve(A, b)
+
+
+def report_sparse():
+    print_heading(
+        "Sparse matrices", "matrix", "n", "we used", OURS, "gain on Jacobi `cg`", "gain on `splu`"
+    )
+    gains = []
+    for path in sorted((data_folder() / "matrices").glob("*.mtx.gz")):
+        case, result = sparse_case(path)
+        times = race(case, rounds=3, least_seconds=0.02)
+        gains.append([best_of(times, peer) / times[OURS] for peer in ("cg", "splu")])
+        cells = [ratio(gain, 1) for gain in gains[-1]]
+        print_row(case.name, len(result.x), result.precondition, duration(times[OURS]), *cells)
+    print_row(
+        "geometric mean", "", "", "", *(ratio(geometric_mean(g), 1) for g in np.transpose(gains))
+    )
+
+
+def poisson(side):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    A = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, "csr")
+    return A, np.random.default_rng(0).standard_normal(side**3)
+
+
+def report_poisson():
+    A, b = poisson(100)
+    contenders = {
+        OURS: lambda: tw.solve(A, b).x,
+        "cg": lambda: scipy.sparse.linalg.cg(A, b, rtol=RTOL)[0],
+    }
+    times = race(Case("Poisson", contenders, residual_check(A, b)), rounds=2)
+    print(
+        f"\n3-D Poisson, 100³: {duration(times[OURS])}, {ratio(times['cg'], times[OURS])} SciPy's cg"
+    )
+    print_heading(
+        "3-D Poisson, for each unknown", "unknowns", "time of an iteration", "memory beyond A"
+    )
+    for side in (46, 100, 215):
+        A, b = poisson(side)
+        runs = {
+            count: lambda A=A, b=b, count=count: tw.solve(A, b, maxiter=count) for count in (2, 22)
+        }
+        times = race(Case("Poisson", runs, lambda result: not result.success), rounds=1)
+        each = (times[22] - times[2]) / 20 / len(b)
+        print_row(f"{len(b):,}", duration(each), f"{peak_growth(runs[2]) / len(b):.0f} bytes")
+
+
+REPORTS = {
+    "dense": report_dense,
+    "conditioning": report_conditioning,
+    "sparse": report_sparse,
+    "poisson": report_poisson,
+}

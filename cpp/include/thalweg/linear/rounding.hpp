@@ -1,0 +1,64 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/linear/costs.hpp"
+#include "thalweg/linear/options.hpp"
+#include "thalweg/operators/rounded.hpp"
+
+namespace thalweg::detail {
+
+/// Decides when CG iterates on a rounded copy of a dense matrix: first in 16 bits, then in 32 if
+/// those prove too few, then on the matrix itself.
+class Rounding {
+ public:
+  Rounding(Operator& a, const SolveOptions& options)
+      : a_(a), threads_(options.threads), forced_(options.precision == Precision::mixed) {
+    const DenseRows* rows = a.dense_rows();
+    const bool possible = rows != nullptr && rows->doubles != nullptr;
+    next_bytes_ = possible && options.precision != Precision::full ? 2 : 8;
+  }
+
+  Operator& working() const { return copy_ ? *copy_ : a_; }
+  double bytes() const { return bytes_; }
+
+  /// Makes the next copy if that is asked for, or pays within the iterations left.
+  void consider(double iterations, Index columns, Timer& timer) {
+    if (copy_ || next_bytes_ == 8) return;
+    const Costs costs(a_, columns);
+    const double saving = iterations * (costs.iteration() - costs.iteration(next_bytes_));
+    if (!forced_ && !(a_.size() >= least_size && saving > costs.rounding())) return;
+    if (!fits_in_memory(bytes_of(a_.size(), a_.size()) * next_bytes_ / 16)) return forgo();
+    if (next_bytes_ == 2) {
+      copy_ = std::make_unique<RoundedMatrix<Halves>>(a_, threads_, timer);
+    } else {
+      copy_ = std::make_unique<RoundedMatrix<Singles>>(a_, threads_, timer);
+    }
+    bytes_ = std::exchange(next_bytes_, 2 * next_bytes_);
+  }
+
+  /// Returns false if there was no copy to drop.
+  bool drop() {
+    bytes_ = 8;
+    return std::exchange(copy_, nullptr) != nullptr;
+  }
+
+  /// Makes no more copies.
+  void forgo() {
+    drop();
+    next_bytes_ = 8;
+  }
+
+ private:
+  /// A smaller triangle stays in a core's cache, where its bytes hardly matter.
+  static constexpr Index least_size = 400;
+
+  Operator& a_;
+  int threads_;
+  bool forced_;
+  int bytes_ = 8;
+  int next_bytes_ = 8;
+  std::unique_ptr<Operator> copy_;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,89 @@
+#pragma once
+
+#include <cmath>
+#include <utility>
+#include <vector>
+
+#include "thalweg/core/timer.hpp"
+#include "thalweg/operators/operator.hpp"
+
+namespace thalweg::detail {
+
+/// Applies the inverse of LDLᵀ, where the unit triangle L has entries only where A has: IC(0).
+class IncompleteCholesky final : public Operator {
+ public:
+  explicit IncompleteCholesky(const Operator& a)
+      : scales_(unit_scales(*a.diagonal())),
+        lower_(triangle_of(a, scales_)),
+        inverse_pivots_(a.size()),
+        team_(a.team()) {}
+
+  Index size() const override { return scales_.size(); }
+
+  /// Dropping entries can make a pivot negative, and then the diagonal is raised and the work done
+  /// again (Manteuffel, 1980). Returns false if no shift up to `most_shift` will do.
+  bool factor(double most_shift, Timer& timer) {
+    const std::vector<double> entries = lower_.values;
+    for (double shift = 0; shift <= most_shift; shift = max(4 * shift, 1e-3)) {
+      if (try_shift(shift, timer)) return true;
+      lower_.values = entries;
+    }
+    return false;
+  }
+
+  void apply(const Vector& x, Vector& y) override {
+    const double* values = lower_.values.data();
+    const int* columns = lower_.columns.data();
+    for (int i = 0; i < lower_.size(); ++i) {
+      const Range row = lower_.off_diagonal(i);
+      double sum = scales_[i] * x[i];
+      for (Index k = row.begin; k < row.end; ++k) sum -= values[k] * y[columns[k]];
+      y[i] = sum;
+    }
+    y.array() *= inverse_pivots_.array();
+    for (int i = lower_.size() - 1; i >= 0; --i) {
+      const Range row = lower_.off_diagonal(i);
+      const double known = y[i];
+      for (Index k = row.end - 1; k >= row.begin; --k) y[columns[k]] -= values[k] * known;
+      y[i] = scales_[i] * known;
+    }
+  }
+
+  void apply_all(const Products& products) override {
+    parallel_tasks(products.size() > 1 ? team_ : Team{}, static_cast<Index>(products.size()),
+                   [&](Index k) { apply(*products[k].in, *products[k].out); });
+  }
+
+ private:
+  bool try_shift(double shift, Timer& timer) {
+    constexpr double least_pivot = 1e-4;  // a smaller one makes M far more singular than A
+    Vector row = Vector::Zero(size());    // of LD
+    std::vector<double>& values = lower_.values;
+    const std::vector<int>& columns = lower_.columns;
+    WorkMeter meter(timer);
+    for (int i = 0; i < lower_.size(); ++i) {
+      const Range own = lower_.off_diagonal(i);
+      double pivot = 1 + shift;
+      for (Index k = own.begin; k < own.end; ++k) {
+        const Range other = lower_.off_diagonal(columns[k]);
+        double entry = values[k];
+        for (Index m = other.begin; m < other.end; ++m) entry -= values[m] * row[columns[m]];
+        row[columns[k]] = entry;
+        values[k] = entry * inverse_pivots_[columns[k]];
+        pivot -= entry * values[k];
+        meter.add(other.size() + 1);
+      }
+      for (Index k = own.begin; k < own.end; ++k) row[columns[k]] = 0;
+      if (!(pivot > least_pivot)) return false;
+      inverse_pivots_[i] = 1 / pivot;
+    }
+    return true;
+  }
+
+  Vector scales_;
+  SparseTriangle lower_;
+  Vector inverse_pivots_;
+  Team team_;
+};
+
+}  // namespace thalweg::detail

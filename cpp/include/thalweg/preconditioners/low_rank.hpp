@@ -1,0 +1,94 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+
+#include "thalweg/operators/data_matrix.hpp"
+#include "thalweg/preconditioners/dense_cholesky.hpp"
+
+namespace thalweg::detail {
+
+/// Applies the inverse of FFᵀ + μI, where F is a few steps of pivoted Cholesky on A scaled to a
+/// unit diagonal, and μ is the mean of the diagonal that they leave. It suits kernel matrices.
+class LowRank final : public Operator {
+ public:
+  /// With more columns, applying it would take as long as a product with a dense A.
+  static Index most_columns(Index n) { return min(n, std::clamp<Index>(n / 32, 64, 1024)); }
+
+  explicit LowRank(Operator& a)
+      : a_(a), scales_(unit_scales(*a.diagonal())), left_(Vector::Ones(a.size())), work_(a.size()) {
+    require_memory(bytes_of(size(), most_columns(size())), "precondition lowrank", "use jacobi");
+    factor_.resize(size(), most_columns(size()));
+  }
+
+  Index size() const override { return a_.size(); }
+
+  /// Whether the first few steps take far more of the trace than their share.
+  bool looks_promising(Timer& timer) {
+    constexpr Index trial = 16;
+    extend(min(trial, factor_.cols()), timer);
+    return 1 - left_.mean() > max(0.2, 8.0 * trial / static_cast<double>(size()));
+  }
+
+  /// Returns false if A turns out to be far from positive definite.
+  bool complete(int threads, Timer& timer) {
+    extend(factor_.cols(), timer);
+    constexpr double least_mean = 1e-8;  // Woodbury's formula loses the digits of 1/μ
+    mean_ = max(left_.mean(), least_mean);
+    const DenseData::Lines lines(factor_.data(), size(), rank_, Eigen::OuterStride<>(size()));
+    columns_ = std::make_unique<DenseData>(lines, false, threads, true);
+    Matrix gram(rank_, rank_);
+    columns_->gram(Vector::Ones(size()), gram);
+    gram.diagonal().array() += mean_;
+    core_ = std::make_unique<DenseCholesky<double>>(rank_, threads);
+    projected_.resize(rank_);
+    solved_.resize(rank_);
+    return core_->factor({gram.data(), nullptr, rank_, rank_}, 0, timer);
+  }
+
+  void apply(const Vector& x, Vector& y) override {
+    work_ = scales_.cwiseProduct(x);
+    columns_->multiply_transposed(work_, projected_);
+    core_->apply(projected_, solved_);
+    columns_->multiply(solved_, y);
+    y = scales_.cwiseProduct(work_ - y) / mean_;
+  }
+
+ private:
+  void extend(Index columns, Timer& timer) {
+    constexpr double least_pivot = 1e-12;  // below it there is only rounding
+    for (Index pivot = 0; rank_ < columns && left_.maxCoeff(&pivot) > least_pivot; ++rank_) {
+      timer.check();
+      read_column(pivot);
+      const Vector row = factor_.row(pivot).head(rank_);
+      work_.noalias() -= factor_.leftCols(rank_) * row;
+      factor_.col(rank_) = work_ / std::sqrt(left_[pivot]);
+      left_ = (left_ - factor_.col(rank_).cwiseAbs2()).cwiseMax(0);
+      left_[pivot] = 0;
+    }
+  }
+
+  void read_column(Index j) {
+    if (const DenseRows* rows = a_.dense_rows()) {
+      rows->read_scaled(j, {0, size()}, scales_, work_.data());
+    } else {
+      a_.apply(scales_[j] * Vector::Unit(size(), j), work_);
+      work_.array() *= scales_.array();
+    }
+  }
+
+  Operator& a_;
+  Vector scales_;
+  Vector left_;  ///< The diagonal of what F leaves.
+  Vector work_;
+  Matrix factor_;
+  Index rank_ = 0;
+  double mean_ = 1;
+  std::unique_ptr<DataMatrix> columns_;
+  std::unique_ptr<DenseCholesky<double>> core_;
+  Vector projected_;
+  Vector solved_;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,81 @@
+"""A complex Hermitian system as a real symmetric one, with each number as two in a row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from thalweg import _backend, _matrices, _sparse
+from thalweg._arguments import Array, numeric_array
+from thalweg._optional import require
+
+_IMAGINARY_UNIT = np.array([[0.0, -1.0], [1.0, 0.0]])
+
+
+def is_complex(*parts: Any) -> bool:
+    for part in parts:  # noqa: SIM110, as any() would cost a small solve a microsecond
+        if getattr(getattr(part, "dtype", None), "kind", "") == "c":
+            return True
+    return False
+
+
+def _pairs(values: np.ndarray[Any, Any]) -> Array:
+    parts = np.stack([values.real, values.imag], axis=1, dtype=np.float64)
+    return parts.reshape(2 * len(values), *values.shape[1:])
+
+
+def _embed_operator(operator: Any, name: str, n: int) -> Any:
+    multiply = _matrices.as_function(operator, name, n)
+    # An operator that declares itself real may not take a complex vector.
+    is_real = hasattr(operator, "dtype") and not is_complex(operator)
+
+    def apply(pairs: Array) -> Array:
+        parts = [pairs[::2].copy(), pairs[1::2].copy()] if is_real else [pairs.view(np.complex128)]
+        first, *second = (np.array(numeric_array(multiply(part), name)).ravel() for part in parts)
+        return _pairs(first + 1j * second[0] if second else first)
+
+    return apply
+
+
+def _require_hermitian(A: Any) -> None:
+    """The core would name the entry of the real matrix, which the caller has never seen."""
+    if not np.isfinite(A.data if _sparse.is_sparse(A) else A).all():
+        raise ValueError("A contains NaN or infinity; replace those entries")
+    gaps = abs(A - A.conj().T)
+    single = A.dtype in (np.complex64, np.float32)
+    if A.shape[0] and gaps.max() > (1e-4 if single else 1e-10) * abs(A).max():
+        i, j = np.unravel_index(gaps.argmax(), A.shape)
+        raise ValueError(
+            f"A is not symmetric (Hermitian): A[{i}, {j}] = {A[i, j]} is not the conjugate of "
+            f"A[{j}, {i}] = {A[j, i]}; fill both triangles, or use (A + A.conj().T) / 2"
+        )
+
+
+def _embed_matrix(A: Any) -> Any:
+    _matrices.require_square(A.shape, "A")
+    if _sparse.is_sparse(A):
+        A = _sparse.to_rows(A, "A").copy()
+        A = A if A.dtype.kind in "fc" else A.astype(np.float64)
+        _require_hermitian(A)
+        kron = require("scipy.sparse", "a sparse matrix").kron
+        real = kron(A.real, np.eye(2), "csr") + kron(A.imag, _IMAGINARY_UNIT, "csr")
+        return real.astype(A.real.dtype)
+    A = numeric_array(A, "A")
+    _backend.core.require_memory(48.0 * A.size, "A as a real matrix", "pass it as an operator")
+    A = A if A.dtype.kind in "fc" else A.astype(np.float64)
+    _require_hermitian(A)
+    real = np.empty((2 * len(A),) * 2, A.real.dtype)
+    real[::2, ::2] = real[1::2, 1::2] = A.real
+    real[1::2, ::2], real[::2, 1::2] = A.imag, -A.imag
+    return real
+
+
+def embed(
+    A: Any, b: np.ndarray[Any, Any], x0: np.ndarray[Any, Any] | None, precondition: Any
+) -> tuple[Any, Array, Array | None, Any]:
+    """The four as real ones of twice the size. The eigenvalues and all norms stay the same."""
+    if not (precondition is None or isinstance(precondition, str)):
+        precondition = _embed_operator(precondition, "precondition", len(b))
+    real = _embed_operator(A, "A", len(b)) if _matrices.is_operator(A) else _embed_matrix(A)
+    return real, _pairs(b), None if x0 is None else _pairs(x0), precondition
