@@ -153,9 +153,7 @@ def report_poisson():
         "cg": lambda: scipy.sparse.linalg.cg(A, b, rtol=RTOL)[0],
     }
     times = race(Case("Poisson", contenders, residual_check(A, b)), rounds=2)
-    print(
-        f"\n3-D Poisson, 100³: {duration(times[OURS])}, {ratio(times['cg'], times[OURS])} SciPy's cg"
-    )
+    print(f"\n3-D Poisson, 100³: {duration(times[OURS])}, {ratio(times['cg'], times[OURS])} `cg`")
     print_heading(
         "3-D Poisson, for each unknown", "unknowns", "time of an iteration", "memory beyond A"
     )

@@ -73,6 +73,11 @@ def to_rows(matrix: Any, name: str) -> Any:
     return rows
 
 
+def _contiguous(array: Indices, kind: type) -> Indices:
+    array = np.ascontiguousarray(array, kind)
+    return array if array.flags.aligned else array.copy()
+
+
 def describe(matrix: Any, name: str, by_rows: bool = False) -> Lines:
     """CSR is used as it is, and so is CSC unless `by_rows`."""
     if len(matrix.shape) != 2:
@@ -86,7 +91,7 @@ def describe(matrix: Any, name: str, by_rows: bool = False) -> Lines:
         indices.dtype.kind in "iu" and starts.dtype.kind in "iu", name, "an index is no integer"
     )
     kind = np.int32 if indices.dtype == starts.dtype == np.int32 else np.int64
-    indices, starts = (np.require(array, kind, "CA") for array in (indices, starts))
+    indices, starts = _contiguous(indices, kind), _contiguous(starts, kind)
     return Lines(
         real_array(matrix.data, name),
         indices,

@@ -142,7 +142,11 @@ def test_asymmetry_at_rounding_level_is_fine():
         ({"A": np.ones((2, 3))}, ValueError, "A must be a square"),
         ({"A": np.ones(2)}, ValueError, "A must be a square"),
         ({"A": "A.mtx"}, TypeError, "A must be"),
-        ({"A": np.broadcast_to(1.0, (2**23, 2**23))}, MemoryError, "copy of A"),
+        (
+            {"A": np.broadcast_to(1.0, (2**23, 2**23)), "b": np.broadcast_to(1.0, 2**23)},
+            MemoryError,
+            "copy of A",
+        ),
         ({"b": [1, 2, 3]}, ValueError, "b has shape"),
         ({"b": 1.0}, ValueError, "b has shape"),
         ({"b": [1, np.nan]}, ValueError, "b contains NaN"),

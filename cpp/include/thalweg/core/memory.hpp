@@ -80,7 +80,7 @@ void prefer_huge_pages([[maybe_unused]] Array& array) {
   constexpr std::size_t huge_page = std::size_t{1} << 21U;
   void* start = array.data();
   std::size_t bytes = static_cast<std::size_t>(array.size()) * sizeof(*array.data());
-  if (!std::getenv("NOHUGE") && std::align(huge_page, huge_page, start, bytes) != nullptr) {
+  if (std::align(huge_page, huge_page, start, bytes) != nullptr) {
     madvise(start, bytes / huge_page * huge_page, MADV_HUGEPAGE);
   }
 #endif

@@ -283,7 +283,8 @@ class ConjugateGradient {
     if (equipment_.is_mixed()) include_all_columns();
     multiply_as_given();
     checked_at_ = iterations_;
-    bool trusted = true;
+    // A run that outlasts n iterations is delayed by rounding, and would be more so on a copy.
+    bool trusted = !equipment_.is_mixed() || iterations_ <= space_.dimension();
     for (Column* column : chosen_) trusted = check_.review(*column) && trusted;
     if (!trusted) start_again();
     retire();

@@ -15,7 +15,7 @@ class Forecast {
   void restart(const Pace& pace) {
     start_ = pace.iterations;
     next_ = 2;
-    lowest_ = pace.remaining;
+    first_ = lowest_ = pace.remaining;
     marks_.fill({0, lowest_});
   }
 
@@ -27,7 +27,9 @@ class Forecast {
     next_ = done + 1 + done / 4;
     done_ = static_cast<double>(done);
     const double rate = std::log(marks_[0].remaining / lowest_) / (done_ - marks_[0].done);
-    left_ = rate > 0 ? std::log(lowest_) / rate : infinity;
+    // A run that has been slowing down, as the easy components die out, will slow down further.
+    const double slowing = std::clamp(std::log(first_ / lowest_) / done_ / rate, 1.0, 2.0);
+    left_ = rate > 0 ? slowing * std::log(lowest_) / rate : infinity;
     marks_ = {marks_[1], marks_[2], {done_, lowest_}};
     return true;
   }
@@ -47,6 +49,7 @@ class Forecast {
 
   Count start_ = 0;
   Count next_ = 0;
+  double first_ = infinity;
   double lowest_ = infinity;
   std::array<Mark, 3> marks_{};
   double done_ = 0;

@@ -5,11 +5,11 @@
 #include <memory>
 #include <optional>
 
-#include "thalweg/linear/costs.hpp"
 #include "thalweg/linear/equipment.hpp"
 #include "thalweg/linear/forecast.hpp"
 #include "thalweg/linear/options.hpp"
 #include "thalweg/linear/rounding.hpp"
+#include "thalweg/linear/sparse_factoring.hpp"
 
 namespace thalweg::detail {
 
@@ -23,7 +23,8 @@ class Policy final : public Equipment {
         timer_(timer),
         threads_(options.threads),
         may_round_(options.precision != Precision::full),
-        rounding_(a, options) {
+        rounding_(a, options),
+        sparse_(a, timer) {
     if (const auto* map = std::get_if<LinearMap>(&options.precondition)) {
       adopt(Precondition::automatic,
             std::make_unique<MatrixFreeOperator>(*map, a.size(), "precondition"));
@@ -138,7 +139,7 @@ class Policy final : public Equipment {
     const double bytes = prefers_single(costs) ? 4 : 8;
     const double cholesky = costs.dense_cholesky(bytes);
     const double remaining = forecast_.left() * costs.iteration(rounding_.bytes());
-    if (!tried_cheaper_ && min(remaining / 2, cholesky / 5) > costs.low_rank()) {
+    if (!tried_cheaper_ && min(remaining / 2, cholesky / 3) > costs.low_rank()) {
       tried_cheaper_ = true;
       auto low_rank = std::make_unique<LowRank>(a_);
       if (low_rank->looks_promising(timer_) && low_rank->complete(threads_, timer_)) {
@@ -154,39 +155,18 @@ class Policy final : public Equipment {
   void upgrade_sparse(const Costs& costs) {
     const double extra = kind_ == Precondition::ichol ? costs.incomplete_substitution() : 0;
     const double stake = at_stake(costs, extra);
-    if (stake < costs.ordering()) return;
-    const double cholesky = price_sparse_cholesky(costs, stake, extra);
-    if (plan_ && stake > cholesky) {
-      return adopt(Precondition::cholesky, factor_sparse(std::move(plan_), timer_));
-    }
+    const double cholesky =
+        sparse_.price(costs, stake, forecast_.done() * (costs.iteration() + extra));
+    if (stake > cholesky) return adopt(Precondition::cholesky, sparse_.factor());
     // IC(0) typically needs a quarter of Jacobi's iterations, if it needs little shift.
     const double share = (1 + costs.incomplete_substitution() / costs.iteration()) / 4;
-    const bool pays = stake * (1 - share) > costs.incomplete_cholesky() && cholesky > 3 * stake;
-    if (tried_cheaper_ || !pays || !has_room_to_analyse()) return;
+    const bool pays = stake > costs.ordering() &&
+                      stake * (1 - share) > costs.incomplete_cholesky() &&
+                      sparse_.likely_price() > 3 * stake;
+    if (tried_cheaper_ || !pays || !sparse_.has_room()) return;
     tried_cheaper_ = true;
     auto factors = std::make_unique<IncompleteCholesky>(a_);
     if (factors->factor(0.1, timer_)) adopt(Precondition::ichol, std::move(factors));
-  }
-
-  /// Ordering is dear itself, so it waits until a guess says it will pay, or the run is long.
-  double price_sparse_cholesky(const Costs& costs, double stake, double extra) {
-    if (!plan_) {
-      // A level of a breadth-first search separates the graph, and fills in as a dense block.
-      if (width_ < 0) width_ = static_cast<double>(a_.sparse_entries()->widest_level());
-      const double guess = costs.ordering() + costs.sparse_cholesky(width_ * width_ * width_, 0);
-      const double spent = forecast_.done() * (costs.iteration() + extra);
-      const bool due = stake > guess || min(spent, stake) > 4 * costs.ordering();
-      // Ordering cannot be interrupted, so a time limit must leave ample room for it.
-      if (!due || !has_room_to_analyse() || timer_.too_late_for(5e-9 * costs.ordering()))
-        return guess;
-      plan_ = std::make_unique<SparseCholesky>(a_, timer_);
-    }
-    return costs.sparse_cholesky(plan_->work(), plan_->entries());
-  }
-
-  bool has_room_to_analyse() const {
-    const double entries = a_.sparse_entries()->entries() + static_cast<double>(a_.size());
-    return entries < SparseTriangle::most_entries && fits_in_memory(50 * entries);
   }
 
   Operator& a_;
@@ -194,6 +174,7 @@ class Policy final : public Equipment {
   int threads_;
   bool may_round_;
   Rounding rounding_;
+  SparseFactoring sparse_;
   Forecast forecast_;
 
   std::unique_ptr<Operator> owned_;
@@ -205,8 +186,6 @@ class Policy final : public Equipment {
   bool tried_single_ = false;
   bool tried_cheaper_ = false;
   bool has_rounded_ = false;
-  double width_ = -1;
-  std::unique_ptr<SparseCholesky> plan_;
 };
 
 }  // namespace thalweg::detail

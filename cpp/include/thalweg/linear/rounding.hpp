@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "thalweg/linear/costs.hpp"
 #include "thalweg/linear/options.hpp"
 #include "thalweg/operators/rounded.hpp"
+#include "thalweg/preconditioners/costs.hpp"
 
 namespace thalweg::detail {
 

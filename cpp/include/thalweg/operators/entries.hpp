@@ -74,10 +74,19 @@ struct SparseTriangle {
   std::vector<double> values;
 };
 
+/// The size of a Cholesky factor.
+struct Fill {
+  double entries = 0;
+  double work = 0;  ///< Multiplications.
+};
+
 class SparseEntries {
  public:
   virtual double entries() const = 0;
   virtual SparseTriangle triangle(const Vector& scales) const = 0;
+
+  /// Of a factor in the given order, that holds each row from its first entry on.
+  virtual Fill envelope() const = 0;
 
   /// The most vertices in one level of a breadth-first search of the matrix's graph.
   virtual Index widest_level() const = 0;

@@ -47,6 +47,13 @@ class Operator : public Interface {
 
   /// The threads that share a product.
   virtual Team team() const { return {}; }
+
+ protected:
+  /// A product on each thread, for an operator whose `apply` needs no work space.
+  void apply_side_by_side(Team team, const Products& products) {
+    parallel_tasks(products.size() > 1 ? team : Team{}, static_cast<Index>(products.size()),
+                   [&](Index k) { apply(*products[k].in, *products[k].out); });
+  }
 };
 
 /// Calls body(first, count) for runs of products that are few enough to share a pass.

@@ -120,6 +120,17 @@ class SparseOperator final : public Operator, SparseEntries {
     return lower;
   }
 
+  Fill envelope() const override {
+    Fill fill;
+    for (Index i = 0; i < size(); ++i) {
+      if (a_.line(i).size() == 0) continue;
+      const auto length = static_cast<double>(max<Index>(i - a_.indices[a_.starts[i]], 0));
+      fill.entries += length;
+      fill.work += length * length / 2;
+    }
+    return fill;
+  }
+
   Index widest_level() const override {
     std::vector<char> seen(size());
     std::vector<Index> level;

@@ -14,7 +14,7 @@ namespace thalweg::detail {
 struct Elimination {
   using Lines = Eigen::SparseMatrix<double, Eigen::ColMajor, int>;
 
-  /// Gives up, with infinite `work`, on a factor of more than `most_entries`.
+  /// Gives up, with infinite work, on a factor of more than `most_entries`.
   Elimination(const SparseTriangle& lower, double most_entries, Timer& timer) {
     const int n = lower.size();
     // The rows of the lower triangle are the columns of the upper.
@@ -41,8 +41,7 @@ struct Elimination {
   Lines rows;                ///< Its columns are the rows of the reordered lower triangle.
   std::vector<int> parents;  ///< The first row below the diagonal in each column, or -1.
   std::vector<int> counts;   ///< The entries of each column.
-  double entries = 0;
-  double work = infinity;  ///< Multiplications.
+  Fill fill{0, infinity};
 
  private:
   void count(double most_entries, Timer& timer) {
@@ -59,11 +58,11 @@ struct Elimination {
         ++length;
       });
       meter.add(length);
-      entries += static_cast<double>(length);
-      if (entries > most_entries) return;
+      fill.entries += static_cast<double>(length);
+      if (fill.entries > most_entries) return;
     }
-    work = 0;
-    for (const double length : counts) work += length * (length + 1) / 2;
+    fill.work = 0;
+    for (const double length : counts) fill.work += length * (length + 1) / 2;
   }
 };
 

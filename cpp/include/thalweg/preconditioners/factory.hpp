@@ -5,7 +5,9 @@
 #include <variant>
 
 #include "thalweg/operators/matrix_free.hpp"
+#include "thalweg/preconditioners/costs.hpp"
 #include "thalweg/preconditioners/dense_cholesky.hpp"
+#include "thalweg/preconditioners/envelope_cholesky.hpp"
 #include "thalweg/preconditioners/incomplete_cholesky.hpp"
 #include "thalweg/preconditioners/jacobi.hpp"
 #include "thalweg/preconditioners/low_rank.hpp"
@@ -37,8 +39,9 @@ std::unique_ptr<Operator> with_least_shift(std::unique_ptr<Factors> factors,
   return nullptr;
 }
 
-inline std::unique_ptr<Operator> factor_sparse(std::unique_ptr<SparseCholesky> plan, Timer& timer) {
-  return with_least_shift(std::move(plan), [&](SparseCholesky& factors, double shift) {
+template <class Factors>
+std::unique_ptr<Operator> factor_sparse(std::unique_ptr<Factors> plan, Timer& timer) {
+  return with_least_shift(std::move(plan), [&](Factors& factors, double shift) {
     return factors.factor(shift, timer);
   });
 }
@@ -63,8 +66,11 @@ inline std::unique_ptr<Operator> make_from_entries(Precondition kind, Operator& 
                                                                        : nullptr;
   }
   if (kind != Precondition::cholesky) return std::make_unique<Jacobi>(*a.diagonal());
-  if (a.dense_rows() == nullptr)
-    return factor_sparse(std::make_unique<SparseCholesky>(a, timer), timer);
+  if (const SparseEntries* sparse = a.sparse_entries()) {
+    return Costs(a, 1).suits_envelope(sparse->envelope())
+               ? factor_sparse(std::make_unique<EnvelopeCholesky>(a), timer)
+               : factor_sparse(std::make_unique<SparseCholesky>(a, timer), timer);
+  }
   return with_least_shift(
       std::make_unique<DenseCholesky<double>>(a.size(), threads),
       [&](auto& factors, double shift) { return factors.factor(*a.dense_rows(), shift, timer); });

@@ -49,10 +49,7 @@ class IncompleteCholesky final : public Operator {
     }
   }
 
-  void apply_all(const Products& products) override {
-    parallel_tasks(products.size() > 1 ? team_ : Team{}, static_cast<Index>(products.size()),
-                   [&](Index k) { apply(*products[k].in, *products[k].out); });
-  }
+  void apply_all(const Products& products) override { apply_side_by_side(team_, products); }
 
  private:
   bool try_shift(double shift, Timer& timer) {

@@ -24,10 +24,9 @@ class SparseCholesky final : public Operator {
         plan_(triangle_of(a, scales_), most_entries(a.size()), timer) {}
 
   Index size() const override { return scales_.size(); }
-  double entries() const { return plan_.entries; }
 
-  /// The multiplications that `factor` takes, or infinity if the factor would not fit in memory.
-  double work() const { return plan_.work; }
+  /// Its work is infinite if the factor would not fit in memory.
+  Fill fill() const { return plan_.fill; }
 
   /// Factors A + shift·diag(A). Returns false if that is not positive definite.
   bool factor(double shift, Timer& timer) {
@@ -106,7 +105,7 @@ class SparseCholesky final : public Operator {
   }
 
   void lay_out() {
-    require_memory(bytes_per_entry * (work() < infinity ? entries() : 2 * entries()),
+    require_memory(bytes_per_entry * fill().entries * (fill().work < infinity ? 1 : 2),
                    "precondition cholesky", "use ichol or jacobi");
     const auto n = static_cast<int>(size());
     Index rows = 0;

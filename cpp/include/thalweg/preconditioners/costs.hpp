@@ -46,8 +46,19 @@ class Costs {
   /// Ordering a sparse matrix and counting its factor.
   double ordering() const { return 50 * entries_ + 300 * n_; }
 
-  double sparse_cholesky(double work, double factor_entries) const {
-    return 3 * work * multiplication(8) + (10 + 4 * columns_) * factor_entries + 2 * iteration();
+  double sparse_cholesky(Fill fill) const {
+    const double scattering = 20 * entries_ + 150 * n_ + (10 + 4 * columns_) * fill.entries;
+    return 3 * fill.work * multiplication(8) + scattering + 2 * iteration();
+  }
+
+  double envelope_cholesky(Fill fill) const {
+    const double waiting = 3 * entries_ + 40 * n_ + (15 + 2 * columns_) * fill.entries;
+    return 2 * fill.work * multiplication(8) + waiting + 2 * iteration();
+  }
+
+  /// Whether the envelope is cheaper than even the least that an ordered factor could cost.
+  bool suits_envelope(Fill fill) const {
+    return envelope_cholesky(fill) < ordering() + sparse_cholesky({});
   }
 
   double incomplete_cholesky() const { return (10 + entries_ / n_ / 2) * entries_; }
