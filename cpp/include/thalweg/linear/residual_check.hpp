@@ -102,19 +102,26 @@ class ResidualCheck {
   /// recurrence, and the direction is kept. The gap between the two sets the time of the next.
   bool correct(Column& column) const {
     const double before = column.true_norm;
+    const double claimed = column.residual_norm();
     measure(column);
-    const double per_unit = 1 / column.scale;
-    const double gap = column.scale * std::sqrt(space_.reduce<1>([&](auto at, auto& t) {
-                         const auto difference = per_unit * at(column.q) - at(column.r);
-                         t[0] += difference * difference;
-                       })[0]);
-    column.adopt_residual(gap > 0.5 * column.true_norm);
+    const double share = relative_gap(column);
+    column.adopt_residual(!(share < 0.5));
     if (column.status) return is_success(*column.status);
-    const double drift = gap / before;
+    const double drift = share * claimed / before;
     column.trusted_fall = std::clamp(drift / aimed_gap, 0.03 * column.trusted_fall, 0.3);
     // Aim a little below the target, which the gap might otherwise keep it from.
     column.check_level = std::max(0.95 * column.target, column.trusted_fall * column.true_norm);
-    return drift < 0.1 || gap < aimed_gap * column.true_norm;
+    return drift < 0.1 || share < aimed_gap;
+  }
+
+  /// The gap between the true residual, in q, and r, as a share of r. It is taken in the norm of
+  /// M⁻¹, as the recurrence feels it. Overwrites r and z.
+  double relative_gap(Column& column) const {
+    column.r -= column.q * (1 / column.scale);
+    Operator* preconditioner = equipment_.preconditioner();
+    if (preconditioner != nullptr) preconditioner->apply(column.r, column.z);
+    const double squares = space_.dot(column.r, preconditioner != nullptr ? column.z : column.r);
+    return squares > 0 ? std::sqrt(squares / column.rz) : 0;
   }
 
   /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
