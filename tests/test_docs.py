@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import thalweg as tw
+import thalweg.plot
 from problems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,13 +17,17 @@ def samples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", tw.__all__)
-def test_docstring_examples(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "public",
+    [getattr(module, name) for module in (tw, tw.plot) for name in module.__all__],
+    ids=lambda public: public.__name__,
+)
+def test_docstring_examples(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert getattr(tw, name).__doc__
+    assert public.__doc__
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     finder = doctest.DocTestFinder()
-    for example in finder.find(getattr(tw, name), name, globs={"tw": tw, "np": np}):
+    for example in finder.find(public, public.__name__, globs={"tw": tw, "np": np}):
         assert runner.run(example).failed == 0
 
 

@@ -63,12 +63,26 @@ inline void check_signals() {
   if (PyErr_CheckSignals() != 0) throw py::error_already_set();
 }
 
+/// Checks for signals, and shows the controls' progress bar what `glance` gives once it is set.
+inline std::function<void()> poll_from(const py::tuple& controls,
+                                       const std::function<Progress()>& glance) {
+  const py::handle bar = controls[5];
+  if (bar.is_none()) return check_signals;
+  return [bar, &glance] {
+    check_signals();
+    if (!glance) return;
+    const Progress now = glance();
+    const py::gil_scoped_acquire gil;
+    bar(now.nit, now.fun, now.grad_norm, now.first_grad_norm);
+  };
+}
+
 template <class Value>
 std::optional<Value> optional_from(py::handle object) {
   return object.is_none() ? std::nullopt : std::optional<Value>(object.cast<Value>());
 }
 
-/// Reads (maxiter, max_time, callback, history, threads), which both front doors take.
+/// Reads (maxiter, max_time, callback, history, threads, …), which both front doors take.
 template <class Options>
 void read_controls(const py::tuple& controls, Options& options) {
   options.maxiter = optional_from<Count>(controls[0]);
@@ -76,7 +90,6 @@ void read_controls(const py::tuple& controls, Options& options) {
   options.callback = callback_from(controls[2]);
   options.history = static_cast<Record>(controls[3].cast<int>());
   options.threads = controls[4].cast<int>();
-  options.poll = check_signals;
 }
 
 /// A position in the enum Precondition, or a callable.

@@ -70,10 +70,13 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
   std::optional<Checkpoint> checkpoint;
   if (!saved.is_none()) checkpoint = checkpoint_from(py::reinterpret_borrow<py::dict>(saved));
 
+  std::function<Progress()> glance;
+  options.poll = poll_from(controls, glance);
   Minimizer minimizer(*objective, x0.size(), std::move(options));
+  glance = [&] { return minimizer.progress(); };
   const ConstVectorView point = view_of(x0);
   const auto [result, interrupt] = run_interruptibly(
-      description[0].cast<std::string>() != "python",
+      !needs_gil(description),
       [&]() -> auto& { return checkpoint ? minimizer.resume(*checkpoint) : minimizer.run(point); },
       [&]() -> auto& { return minimizer.abandon(); });
 

@@ -26,6 +26,9 @@ std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int thread
 std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
                                           int threads, bool known_sound = false);
 
+bool needs_gil(const py::tuple& objective);
+
+void bind_analyze(py::module_& module);
 void bind_solve(py::module_& module);
 void bind_minimize(py::module_& module);
 

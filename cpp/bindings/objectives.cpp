@@ -69,10 +69,12 @@ class PythonObjective final : public Objective {
 
 }  // namespace
 
+bool needs_gil(const py::tuple& objective) { return objective[0].cast<std::string>() == "python"; }
+
 std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
                                           int threads, bool known_sound) {
   const auto kind = description[0].cast<std::string>();
-  if (kind == "python") return std::make_unique<PythonObjective>(description, shape);
+  if (needs_gil(description)) return std::make_unique<PythonObjective>(description, shape);
   const ConstVectorView vector = view_of(doubles(description[2]));
   const auto number = description[3].cast<double>();
   if (kind == "quadratic") {

@@ -30,7 +30,10 @@ py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, do
   const bool from_zero = start.is_none();
   const auto b_columns = columns_of(b);
   const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
+  std::function<Progress()> glance;
+  options.poll = poll_from(controls, glance);
   LinearSolver solver(matrix, std::move(options));
+  glance = [&] { return solver.progress(); };
   const auto [result, interrupt] = run_interruptibly(
       true,
       [&]() -> auto& {

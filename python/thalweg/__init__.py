@@ -1,6 +1,9 @@
 """Fast, truthful solvers for smooth minimisation and positive definite systems."""
 
+import importlib
+
 from thalweg import _backend
+from thalweg._analyze import analyze
 from thalweg._backend import build_info
 from thalweg._check_gradient import check_gradient
 from thalweg._methods import CG, LBFGS
@@ -28,9 +31,17 @@ __all__ = [
     "Schedule",
     "Status",
     "Wolfe",
+    "analyze",
     "build_info",
     "check_gradient",
     "load",
     "minimize",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, as each needs an optional package.
+    if name in ("plot", "compat"):
+        return importlib.import_module(f"thalweg.{name}")
+    raise AttributeError(f"module 'thalweg' has no attribute {name!r}")

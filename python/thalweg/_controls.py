@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from thalweg._arguments import Array, count, real, require_callable
+from thalweg._progress import Bar, Display, Table
 from thalweg._result import History, Iterate, Result
 
 Callback: TypeAlias = Callable[[Iterate], object]
@@ -41,6 +42,11 @@ def _record_level(history: object) -> int:
     raise ValueError(f"history must be True, False or 'scalars', not {history!r}")
 
 
+def thread_count(threads: object) -> int:
+    """The core takes 0 for the default."""
+    return 0 if threads is None else min(count(threads, "threads", least=1), _MOST_THREADS)
+
+
 def describe_controls(
     maxiter: object,
     max_time: object,
@@ -48,9 +54,12 @@ def describe_controls(
     history: object,
     threads: object,
     restore: Restore,
+    display: Display | None = None,
 ) -> tuple[Any, ...]:
     if callback is not None:
         require_callable(callback, "callback", "a function callback(state)")
+    if isinstance(display, Table):
+        callback = display.before(callback)
     seconds = math.inf if max_time is None else real(max_time, "max_time")
     if not seconds >= 0:
         raise ValueError(f"max_time must be 0 or more seconds, not {seconds}")
@@ -59,7 +68,8 @@ def describe_controls(
         seconds,
         None if callback is None else _notifier(callback, restore),
         _record_level(history),
-        0 if threads is None else min(count(threads, "threads", least=1), _MOST_THREADS),
+        thread_count(threads),
+        display.update if isinstance(display, Bar) else None,
     )
 
 

@@ -27,6 +27,9 @@ class Core(Protocol):
         controls: Parts,
         /,
     ) -> Parts: ...
+    def spectrum(
+        self, problem: object, x: Array | None, rtol: float, most_steps: int, threads: int, /
+    ) -> Any: ...
     def solve(
         self,
         matrix: object,

@@ -12,6 +12,7 @@ from thalweg._bounds import describe_bounds
 from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
 from thalweg._functions import describe_objective
 from thalweg._methods import CG, LBFGS, describe_method
+from thalweg._progress import Progress, open_display
 from thalweg._result import Result, Status
 from thalweg._resume import Checkpoint, join
 from thalweg._steps import StepRule, describe_step
@@ -42,6 +43,7 @@ def minimize(
     max_time: float | None = None,
     callback: Callback | None = None,
     history: Record = False,
+    progress: Progress = False,
     threads: int | None = None,
 ) -> Result:
     """Find a local minimum of a smooth function.
@@ -81,6 +83,8 @@ def minimize(
         the run.
     history : bool or "scalars"
         Whether to keep the iterates, or only their figures.
+    progress : bool or "table"
+        True shows a bar on standard error, and "table" prints a line for each iteration.
     threads : int, optional
         By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
 
@@ -124,10 +128,19 @@ def minimize(
         optional_real(xtol, "xtol"),
         optional_count(maxfev, "maxfev", least=1),
     )
-    controls = describe_controls(maxiter, max_time, callback, history, threads, restore)
-    outcome, interrupt, x, gradient, njev, *names, state = _backend.core.minimize(
-        objective, start, None if saved is None else saved.state, plan, tests, controls
-    )
+    display = open_display(progress, "minimize", 0.0, tests[0] or 0.0)
+    try:
+        controls = describe_controls(
+            maxiter, max_time, callback, history, threads, restore, display
+        )
+        outcome, interrupt, x, gradient, njev, *names, state = _backend.core.minimize(
+            objective, start, None if saved is None else saved.state, plan, tests, controls
+        )
+        if display:
+            display.finish(outcome, gradient, math.inf)
+    finally:
+        if display:
+            display.close()
     status, message, value, nit, nfev, course = outcome
     result = Result(Status[status], message, x, value, gradient, nit, nfev, njev, *names)
     result.history = course and make_history(course, history != "scalars", restore)

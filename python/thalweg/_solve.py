@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from thalweg import _backend, _complex, _matrices
 from thalweg._arguments import Array, choice, numeric_array, real, real_array
 from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
+from thalweg._progress import Progress, open_display
 from thalweg._result import Result, Status
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def solve(
     max_time: float | None = None,
     callback: Callback | None = None,
     history: Record = False,
+    progress: Progress = False,
     threads: int | None = None,
 ) -> Result:
     """Solve A·x = b for a symmetric positive definite A, by conjugate gradients.
@@ -61,6 +63,8 @@ def solve(
         the run.
     history : bool or "scalars"
         Whether to keep the iterates, or only their figures.
+    progress : bool or "table"
+        True shows a bar on standard error, and "table" prints a line for each iteration.
     threads : int, optional
         By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
 
@@ -91,21 +95,28 @@ def solve(
     matrix, n = _matrices.describe(A, len(right_side))
 
     def restore(flat: Array) -> Array:
-        points = flat.view(np.complex128) if hermitian else flat
-        if len(shape) == 1:
-            return points
-        return points.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
+        points: Any = flat.view(np.complex128) if hermitian else flat
+        if len(shape) == 2:
+            points = points.reshape(*flat.shape[:-1], *shape[::-1]).swapaxes(-1, -2)
+        return cast("Array", points)
 
-    outcome, interrupt, x, jac, *findings = _backend.core.solve(
-        matrix,
-        real_array(right_side, "b"),
-        None if start is None else real_array(start, "x0"),
-        real(rtol, "rtol"),
-        real(atol, "atol"),
-        _matrices.describe_preconditioner(precondition, n),
-        PRECISIONS[choice(precision, "precision", PRECISIONS)],
-        describe_controls(maxiter, max_time, callback, history, threads, restore),
-    )
+    tolerances = real(rtol, "rtol"), real(atol, "atol")
+    display = open_display(progress, "solve", *tolerances)
+    try:
+        outcome, interrupt, x, jac, *findings = _backend.core.solve(
+            matrix,
+            real_array(right_side, "b"),
+            None if start is None else real_array(start, "x0"),
+            *tolerances,
+            _matrices.describe_preconditioner(precondition, n),
+            PRECISIONS[choice(precision, "precision", PRECISIONS)],
+            describe_controls(maxiter, max_time, callback, history, threads, restore, display),
+        )
+        if display:
+            display.finish(outcome, jac, 2)
+    finally:
+        if display:
+            display.close()
     status, message, fun, nit, nfev, course = outcome
     if hermitian:
         x, jac = restore(x.ravel("F")), restore(jac.ravel("F"))

@@ -65,6 +65,11 @@ class Minimizer : detail::Interface {
     return finish(guarded([this] { return loop_.run(); }));
   }
 
+  /// May be called from `poll`. The norms are the largest magnitudes.
+  Progress progress() const {
+    return {state_.nit, state_.now.f, state_.grad_peak, state_.start_grad_peak};
+  }
+
   /// The state after the last run.
   Checkpoint checkpoint() & { return save(false); }
   Checkpoint checkpoint() && { return save(true); }

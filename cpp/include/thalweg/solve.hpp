@@ -57,6 +57,18 @@ class LinearSolver : detail::Interface {
     }
   }
 
+  /// May be called from `poll`. The norms are those of the column that has furthest to go.
+  Progress progress() const {
+    Progress now{cg_.iterations(), 0, 0, 1};
+    for (const detail::Column& column : cg_.columns()) {
+      now.fun += detail::objective_of(space_, column);
+      if (!(column.residual_norm() / column.b_norm > now.grad_norm / now.first_grad_norm)) continue;
+      now.grad_norm = column.residual_norm();
+      now.first_grad_norm = column.b_norm;
+    }
+    return now;
+  }
+
   /// The run so far, after a callback or `poll` threw during a solve with a matrix b.
   BlockSolveResult& abandon() {
     cg_.halt(Status::stopped);

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import thalweg
-from thalweg._cli import demo, solve
+from thalweg._cli import analyze, demo, solve
 
 BAD_INPUT = 2
 INTERRUPTED = 130  # the shell's code for SIGINT
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="thalweg", description=thalweg.__doc__)
     parser.add_argument("--version", action="version", version=f"thalweg {thalweg.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, command in {"solve": solve, "demo": demo}.items():
+    for name, command in {"solve": solve, "analyze": analyze, "demo": demo}.items():
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)

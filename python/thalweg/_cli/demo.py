@@ -11,6 +11,7 @@ import numpy as np
 import thalweg as tw
 from thalweg import _backend, _reference
 from thalweg._arguments import Array, count
+from thalweg._cli import pictures
 
 _CONDITION = 300
 _RTOL = 1e-8
@@ -20,6 +21,7 @@ Solver = Callable[[], tuple[Array, int]]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", type=int, default=200, help="unknowns (default: 200)")
+    parser.add_argument("--plot", metavar="DIR", help="also draw the classical cases into DIR")
 
 
 def _solvers(A: Array, b: Array) -> dict[str, tuple[Solver, Solver]]:
@@ -55,6 +57,8 @@ def _best_time(solver: Solver) -> tuple[Array, int, float]:
 
 def run(options: argparse.Namespace) -> int:
     n = count(options.size, "--size", least=2)
+    if options.plot is not None:
+        print("Drew", *pictures.draw_cases(options.plot), end="\n\n")
     _backend.core.require_memory(48.0 * n * n, f"--size {n}", "choose a smaller size")
     A, b = _reference.dense_problem(n, _CONDITION)
     info = tw.build_info()

@@ -18,6 +18,8 @@ from thalweg._cli import matrix_market
 from thalweg._npy import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
 from thalweg._optional import require
 
+MATRIX_FORMS = "Matrix Market or .npy, plain or gzipped, or SciPy's .npz"
+
 _GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 1 << 20
 _ENCODINGS = {

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import importlib.util
+import sys
 import time
 from typing import Any
 
@@ -10,12 +12,12 @@ import numpy as np
 
 import thalweg as tw
 from thalweg import _matrices, _solve
-from thalweg._cli import files, report
+from thalweg._cli import files, pictures, report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("A", help="Matrix Market or .npy, plain or gzipped, or .npz")
+    add("A", help=files.MATRIX_FORMS)
     add("b", nargs="?", help="the same, or a plain column of numbers (default: A times ones)")
     add("-o", "--output", metavar="x", help="where to write x: .npy, .mtx, or else plain text")
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
@@ -26,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-time", type=float, metavar="SECONDS", help="limit on the time to solve")
     add("--threads", type=int, help="default: the usable processors")
     add("--dense", action="store_true", help="hold a sparse file as a dense matrix")
+    add("--plot", metavar="PICTURE", help="draw the residual, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print the report as JSON")
 
 
@@ -46,16 +49,26 @@ def _relative(residual: Any, b: np.ndarray[Any, Any]) -> Any:
 def run(options: argparse.Namespace) -> int:
     if options.output is not None:
         files.require_writable(options.output)
+    if options.plot is not None:
+        pictures.require_drawable(options.plot)
     A = files.read(options.A)
     _matrices.require_square(A.shape, "A")
     A = files.dense(A, "A") if options.dense else A
     b = _right_side(options.b, A)
     settings = ("rtol", "atol", "precondition", "precision", "maxiter", "max_time", "threads")
     started = time.perf_counter()
-    result = tw.solve(A, b, **{name: getattr(options, name) for name in settings})
+    result = tw.solve(
+        A,
+        b,
+        history="scalars" if options.plot else False,
+        progress=sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
+        **{name: getattr(options, name) for name in settings},
+    )
     seconds = time.perf_counter() - started
     if options.output is not None:
         files.write(options.output, result.x)
+    if options.plot is not None:
+        pictures.draw_residual(result, options.plot)
 
     relative = _relative(result.residual_norm, b)
     storage = "dense" if isinstance(A, np.ndarray) else "sparse"

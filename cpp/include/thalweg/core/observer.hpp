@@ -21,6 +21,14 @@ struct Iterate {
   Count nfev;
 };
 
+/// Where a run stands, for a `poll` hook to show.
+struct Progress {
+  Count nit = 0;
+  double fun = 0;
+  double grad_norm = 0;        ///< For `solve`, of the residual.
+  double first_grad_norm = 0;  ///< For `solve`, of b.
+};
+
 /// Returns true to stop the run.
 using Callback = std::function<bool(const Iterate&)>;
 

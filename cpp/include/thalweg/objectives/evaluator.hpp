@@ -42,6 +42,8 @@ class Evaluator {
     differences_.set_central(false);
   }
 
+  void use_central_differences() { differences_.set_central(true); }
+
   /// Allows `count` more evaluations. The first is exempt from the clock, as a result needs it.
   void allow(Count count) {
     limit_ = count < unlimited - values_ ? values_ + count : unlimited;
@@ -129,7 +131,7 @@ class Evaluator {
   bool sharpen() {
     const bool coarse = is_approximate() && !differences_.is_central();
     if (state_.evaluated && !coarse) return false;
-    if (coarse) differences_.set_central(true);
+    if (coarse) use_central_differences();
     state_.evaluated = false;  // stays so if a limit cuts the evaluation short
     if (!refresh()) throw Halt{Status::not_finite};
     return true;

@@ -1,0 +1,56 @@
+#include "calls.hpp"
+#include "module.hpp"
+#include "thalweg/linear/spectrum.hpp"
+#include "thalweg/objectives/hessian.hpp"
+
+namespace thalweg::python {
+namespace {
+
+/// The whole matrix if `most_steps` is 0. Else the steps taken, and (value, residual, vector) for
+/// each end of the spectrum.
+py::object examine(detail::Operator& a, bool release_gil, double rtol, Count most_steps,
+                   int threads) {
+  const std::function<void()> poll = check_signals;
+  detail::Timer timer;
+  timer.start(infinity, poll);
+  const Index n = a.size();
+  std::optional<py::gil_scoped_release> released;
+  if (release_gil) released.emplace();
+  if (most_steps == 0) {
+    Matrix entries(n, n);
+    Vector column(n);
+    for (Index j = 0; j < n; ++j) {
+      timer.check();
+      a.apply(Vector::Unit(n, j), column);
+      entries.col(j) = column;
+    }
+    released.reset();
+    return new_array(entries.data(), {n, n}, true);
+  }
+  const detail::Space space(n, threads);
+  detail::SpectrumSearch search(a, space, timer);
+  auto ends = search.run(rtol, most_steps);
+  released.reset();
+  const auto to_python = [](detail::Eigenpair& end) {
+    return py::make_tuple(end.value, end.residual, flat_array(std::move(end.vector)));
+  };
+  return py::make_tuple(search.steps(), to_python(ends[0]), to_python(ends[1]));
+}
+
+/// `problem` is a matrix if `point` is None, and else an objective.
+py::object spectrum(py::handle problem, py::handle point, double rtol, Count most_steps,
+                    int threads) {
+  if (point.is_none())
+    return examine(*operator_from(problem, threads), true, rtol, most_steps, threads);
+  const Doubles x = doubles(point);
+  const auto description = py::reinterpret_borrow<py::tuple>(problem);
+  const auto objective = objective_from(description, shape_of(x), threads);
+  detail::HessianAt hessian(*objective, view_of(x), threads);
+  return examine(hessian, !needs_gil(description), rtol, most_steps, threads);
+}
+
+}  // namespace
+
+void bind_analyze(py::module_& module) { module.def("spectrum", spectrum); }
+
+}  // namespace thalweg::python

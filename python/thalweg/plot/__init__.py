@@ -1,0 +1,11 @@
+"""Pictures of runs, on Matplotlib. Each function draws on ``ax``, and none calls ``show``."""
+
+from thalweg._optional import require
+
+require("matplotlib", "thalweg.plot")
+
+from thalweg.plot._convergence import convergence  # noqa: E402
+from thalweg.plot._line import line  # noqa: E402
+from thalweg.plot._paths import animate, path, surface  # noqa: E402
+
+__all__ = ["animate", "convergence", "line", "path", "surface"]
