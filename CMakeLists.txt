@@ -5,6 +5,7 @@ string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
 project(thalweg VERSION ${version} LANGUAGES CXX)
 
 option(THALWEG_THREADS "Use several threads on large problems" ON)
+option(THALWEG_INSTALL "Install the headers and the CMake package" ${PROJECT_IS_TOP_LEVEL})
 option(THALWEG_BUILD_TESTS "Build the C++ tests" OFF)
 
 # The suffix finds the Eigen that pip installs; a system Eigen is found as usual.
@@ -12,6 +13,7 @@ if(NOT TARGET Eigen3::Eigen)
   find_package(Eigen3 CONFIG REQUIRED PATH_SUFFIXES cmeel.prefix/share/eigen3/cmake)
 endif()
 
+set(within_package "")
 add_library(thalweg INTERFACE)
 add_library(thalweg::thalweg ALIAS thalweg)
 target_include_directories(thalweg INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>)
@@ -27,7 +29,23 @@ endif()
 
 if(SKBUILD AND PROJECT_IS_TOP_LEVEL)
   add_subdirectory(cpp/bindings)
+  set(within_package thalweg/)
 endif()
+
+if(THALWEG_INSTALL)
+  include(CMakePackageConfigHelpers)
+  set(package_folder ${within_package}share/cmake/thalweg)
+  configure_package_config_file(cmake/thalwegConfig.cmake.in thalwegConfig.cmake
+                                INSTALL_DESTINATION ${package_folder})
+  write_basic_package_version_file(thalwegConfigVersion.cmake COMPATIBILITY AnyNewerVersion
+                                   ARCH_INDEPENDENT)
+  install(DIRECTORY cpp/include/thalweg DESTINATION ${within_package}include)
+  install(TARGETS thalweg EXPORT thalwegTargets INCLUDES DESTINATION ${within_package}include)
+  install(EXPORT thalwegTargets NAMESPACE thalweg:: DESTINATION ${package_folder})
+  install(FILES ${PROJECT_BINARY_DIR}/thalwegConfig.cmake
+                ${PROJECT_BINARY_DIR}/thalwegConfigVersion.cmake DESTINATION ${package_folder})
+endif()
+
 if(THALWEG_BUILD_TESTS)
   enable_testing()
   add_subdirectory(tests/cpp)

@@ -8,11 +8,12 @@ import scipy
 
 import cutest
 import dense_cg
+import embedding
 import general
 import systems
 import thalweg as tw
 
-REPORTS = dense_cg.REPORTS | systems.REPORTS | cutest.REPORTS | general.REPORTS
+REPORTS = dense_cg.REPORTS | systems.REPORTS | cutest.REPORTS | general.REPORTS | embedding.REPORTS
 
 
 def main():

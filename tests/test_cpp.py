@@ -1,8 +1,11 @@
 """Builds and runs the C++ tests and examples."""
 
+from pathlib import Path
+
 import pytest
 
 import cmake_build
+import thalweg as tw
 from problems import ROOT
 
 
@@ -17,3 +20,19 @@ def built(tmp_path_factory):
 def test_cpp(built, program):
     output = cmake_build.run("ctest", "--test-dir", built, "-L", program, "--output-on-failure")
     assert "100% tests passed" in output
+
+
+@pytest.mark.parametrize("way", ["installed", "wheel", "add_subdirectory", "FetchContent"])
+def test_another_project_can_use_the_library(way, tmp_path):
+    settings = [f"-DWAY={way}", f"-DSOURCE={ROOT}", "-DCMAKE_DISABLE_FIND_PACKAGE_Python=ON"]
+    if way == "installed":
+        cmake_build.configure(ROOT, tmp_path / "library")
+        cmake_build.run("cmake", "--install", tmp_path / "library", "--prefix", tmp_path / "prefix")
+        settings += [f"-DCMAKE_INSTALL_PREFIX={tmp_path / 'prefix'}"]
+    elif way == "wheel":
+        assert Path(tw.get_include(), "thalweg", "thalweg.hpp").is_file()
+        settings += [f"-Dthalweg_DIR={tw.get_cmake_dir()}", "-DCMAKE_PREFIX_PATH="]
+    elif way == "FetchContent":
+        settings += ["-DTHALWEG_THREADS=OFF"]
+    cmake_build.build(ROOT / "tests" / "cpp" / "consumer", tmp_path / "build", *settings)
+    assert cmake_build.run(tmp_path / "build" / "consumer").split() == ["1", "2"]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import thalweg as tw
+import thalweg.compat
 import thalweg.plot
 from problems import ROOT
 
@@ -19,7 +20,7 @@ def samples(page):
 
 @pytest.mark.parametrize(
     "public",
-    [getattr(module, name) for module in (tw, tw.plot) for name in module.__all__],
+    [getattr(module, name) for module in (tw, tw.plot, tw.compat) for name in module.__all__],
     ids=lambda public: public.__name__,
 )
 def test_docstring_examples(public, tmp_path, monkeypatch):

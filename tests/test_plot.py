@@ -68,7 +68,7 @@ def test_one_unknown_is_drawn_on_the_graph():
 
 def test_a_run_that_never_moved_or_is_near_the_edge_of_its_domain_is_drawn():
     def f(x, c):
-        return np.sum(c * x - np.log(x))
+        return np.sum(c * x - np.log(x)) if x.min() > 0 else np.nan
 
     for start in ([1, 1], [0.01, 3]):
         run = tw.minimize(f, start, 1, history=True)

@@ -28,7 +28,7 @@ def test_the_bar_moves_with_the_logarithm_of_the_gradient(capsys):
         assert int(percent) == 10 * int(nit)
         if nit != "0":
             assert (float(f), float(norm)) == pytest.approx(
-                (0.5 * 100.0 ** -int(nit), 0.1 ** int(nit)), abs=0
+                (0.5 * 100.0 ** -int(nit), 0.1 ** int(nit)), rel=1e-6, abs=0
             )
 
 

@@ -5,6 +5,7 @@
 #include "calls.hpp"
 #include "module.hpp"
 #include "settings.hpp"
+#include "thalweg/minimize_many.hpp"
 
 namespace thalweg::python {
 namespace {
@@ -88,6 +89,35 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
                         checkpoint_to_python(std::move(minimizer).checkpoint()));
 }
 
+/// Returns the interrupt or None, and flat arrays of x, f, the counts and the statuses.
+py::tuple minimize_many(const py::tuple& description, py::handle stacked, py::handle rows,
+                        const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+  const Doubles starts = doubles(stacked);
+  const Shape shape(starts.shape() + 1, starts.shape() + starts.ndim());
+  const Index count = starts.shape(0);
+  Index n = 1;
+  for (const Index length : shape) n *= length;
+  MinimizeOptions options = options_from(plan, tests, controls);
+  options.poll = check_signals;
+  const bool serial = needs_gil(description);
+  const detail::Team team =
+      detail::choose_team(serial ? 1 : options.threads, static_cast<double>(count), 1);
+  std::vector<std::unique_ptr<detail::ObjectiveSeries>> series(team.workers);
+  for (auto& own : series) own = series_from(description, shape, rows);
+
+  detail::Batch batch(Eigen::Map<const Matrix>(starts.data(), n, count), std::move(options));
+  const auto run = [&]() -> auto& {
+    batch.run(series);
+    return batch;
+  };
+  const py::object interrupt =
+      run_interruptibly(!serial, run, [&]() -> auto& { return batch; }).second;
+  std::vector<double> statuses(count);
+  for (Index k = 0; k < count; ++k) statuses[k] = static_cast<int>(batch.status[k]);
+  return py::make_tuple(interrupt, flat_array(std::move(batch.x)), flat_array(std::move(batch.fun)),
+                        flat_array(std::move(batch.counts)), flat_array(std::move(statuses)));
+}
+
 /// (f, g) of an objective that has already been checked. g is None unless it is wanted and known.
 py::tuple evaluate(const py::tuple& description, py::handle point, bool with_gradient) {
   const Doubles x = doubles(point);
@@ -106,6 +136,7 @@ py::tuple evaluate(const py::tuple& description, py::handle point, bool with_gra
 
 void bind_minimize(py::module_& module) {
   module.def("minimize", minimize_objective);
+  module.def("minimize_many", minimize_many);
   module.def("evaluate", evaluate);
   module.def("check_objective",
              [](const py::tuple& description) { objective_from(description, {}, 0); });

@@ -10,7 +10,8 @@
 
 namespace thalweg::detail {
 class DataMatrix;
-}
+class ObjectiveSeries;
+}  // namespace thalweg::detail
 
 namespace thalweg::python {
 
@@ -25,6 +26,10 @@ std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int thread
 /// An objective as thalweg._objectives describes it, for points of the given shape.
 std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
                                           int threads, bool known_sound = false);
+
+/// The same for many problems. `rows` is None, or an array with a row of data for each.
+std::unique_ptr<detail::ObjectiveSeries> series_from(const py::tuple& description,
+                                                     const Shape& shape, py::handle rows);
 
 bool needs_gil(const py::tuple& objective);
 

@@ -3,6 +3,7 @@
 
 #include "calls.hpp"
 #include "module.hpp"
+#include "thalweg/minimize_many.hpp"
 #include "thalweg/objectives/least_squares.hpp"
 #include "thalweg/objectives/logistic.hpp"
 #include "thalweg/objectives/quadratic.hpp"
@@ -21,6 +22,12 @@ class PythonObjective final : public Objective {
         shape_(std::move(shape)) {
     arguments_.push_back(nullptr);
     for (const py::handle extra : py::tuple(description[4])) arguments_.push_back(extra.ptr());
+  }
+
+  /// Replaces the first of the extra arguments.
+  void set_data(py::object data) {
+    data_ = std::move(data);
+    arguments_.at(1) = data_.ptr();
   }
 
   Gradient gradient_source() const override {
@@ -63,11 +70,62 @@ class PythonObjective final : public Objective {
   py::object fun_;
   py::object jac_;
   py::object hessp_;
+  py::object data_;
   Shape shape_;
   std::vector<PyObject*> arguments_;
 };
 
+/// Compiled code, by its address.
+class NativeObjective final : public Objective {
+ public:
+  explicit NativeObjective(const py::tuple& description)
+      : function_(reinterpret_cast<Function>(PyLong_AsVoidPtr(description[1].ptr()))),
+        data_(PyLong_AsVoidPtr(description[2].ptr())) {}
+
+  void set_data(const void* data) { data_ = const_cast<void*>(data); }
+
+  double value(const Vector& x, Vector& g) override {
+    g.setConstant(detail::not_a_number);  // an entry that is not written must not pass for 0
+    return function_(x.size(), x.data(), g.data(), data_);
+  }
+
+ private:
+  using Function = double (*)(std::int64_t, const double*, double*, void*);
+  Function function_;
+  void* data_;
+};
+
+class Series final : public detail::ObjectiveSeries {
+ public:
+  Series(std::unique_ptr<Objective> objective, py::handle rows) : objective_(std::move(objective)) {
+    if (rows.is_none()) return;
+    rows_ = py::reinterpret_borrow<py::array>(rows);
+    native_ = dynamic_cast<NativeObjective*>(objective_.get());
+    python_ = dynamic_cast<PythonObjective*>(objective_.get());
+  }
+
+  Objective& objective() override { return *objective_; }
+
+  void select(Index problem) override {
+    if (native_ != nullptr) {
+      native_->set_data(static_cast<const char*>(rows_->data()) + problem * rows_->strides()[0]);
+    }
+    if (python_ != nullptr) python_->set_data((*rows_)[py::int_(problem)]);
+  }
+
+ private:
+  std::unique_ptr<Objective> objective_;
+  std::optional<py::array> rows_;
+  NativeObjective* native_ = nullptr;
+  PythonObjective* python_ = nullptr;
+};
+
 }  // namespace
+
+std::unique_ptr<detail::ObjectiveSeries> series_from(const py::tuple& description,
+                                                     const Shape& shape, py::handle rows) {
+  return std::make_unique<Series>(objective_from(description, shape, 1), rows);
+}
 
 bool needs_gil(const py::tuple& objective) { return objective[0].cast<std::string>() == "python"; }
 
@@ -75,6 +133,7 @@ std::unique_ptr<Objective> objective_from(const py::tuple& description, const Sh
                                           int threads, bool known_sound) {
   const auto kind = description[0].cast<std::string>();
   if (needs_gil(description)) return std::make_unique<PythonObjective>(description, shape);
+  if (kind == "native") return std::make_unique<NativeObjective>(description);
   const ConstVectorView vector = view_of(doubles(description[2]));
   const auto number = description[3].cast<double>();
   if (kind == "quadratic") {

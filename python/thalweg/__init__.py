@@ -1,18 +1,16 @@
 """Fast, truthful solvers for smooth minimisation and positive definite systems."""
 
 import importlib
+from typing import TYPE_CHECKING
 
 from thalweg import _backend
-from thalweg._analyze import analyze
-from thalweg._backend import build_info
-from thalweg._check_gradient import check_gradient
+from thalweg._backend import build_info, get_cmake_dir, get_include
 from thalweg._methods import CG, LBFGS
 from thalweg._minimize import minimize
 from thalweg._objectives import LeastSquares, Logistic, Quadratic
 from thalweg._result import Result, Status
 from thalweg._solve import solve
 from thalweg._steps import Armijo, BarzilaiBorwein, Exact, Fixed, QuadraticModel, Schedule, Wolfe
-from thalweg._storage import load
 
 __version__: str = _backend.core.VERSION
 
@@ -25,6 +23,7 @@ __all__ = [
     "Fixed",
     "LeastSquares",
     "Logistic",
+    "Native",
     "Quadratic",
     "QuadraticModel",
     "Result",
@@ -34,14 +33,40 @@ __all__ = [
     "analyze",
     "build_info",
     "check_gradient",
+    "get_cmake_dir",
+    "get_include",
     "load",
     "minimize",
+    "minimize_many",
     "solve",
 ]
 
+# These are imported on first use, which keeps `import thalweg` quick.
+_HOMES = {
+    "Native": "_native",
+    "analyze": "_analyze",
+    "check_gradient": "_check_gradient",
+    "load": "_storage",
+    "minimize_many": "_many",
+}
 
-def __getattr__(name: str) -> object:
-    # Imported on first use, as each needs an optional package.
-    if name in ("plot", "compat"):
-        return importlib.import_module(f"thalweg.{name}")
-    raise AttributeError(f"module 'thalweg' has no attribute {name!r}")
+if TYPE_CHECKING:
+    from thalweg import compat as compat
+    from thalweg import plot as plot
+    from thalweg._analyze import analyze
+    from thalweg._check_gradient import check_gradient
+    from thalweg._many import minimize_many
+    from thalweg._native import Native
+    from thalweg._storage import load
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in ("compat", "plot"):
+            return importlib.import_module(f"thalweg.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'thalweg' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"thalweg.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -74,3 +74,30 @@ def build_info() -> dict[str, Any]:
         "compiler": core.COMPILER,
         "eigen": core.EIGEN,
     }
+
+
+def _installed(*parts: str) -> str:
+    # Beside the compiled code, which an editable install keeps apart from the Python.
+    return os.path.join(os.path.dirname(_cpu.__file__), *parts)
+
+
+def get_include() -> str:
+    """The folder to give a C++ compiler for ``#include <thalweg/thalweg.hpp>``.
+
+    Examples
+    --------
+    >>> tw.get_include().endswith("include")
+    True
+    """
+    return _installed("include")
+
+
+def get_cmake_dir() -> str:
+    """The folder to give CMake as ``thalweg_DIR`` for ``find_package(thalweg)``.
+
+    Examples
+    --------
+    >>> tw.get_cmake_dir().endswith("thalweg")
+    True
+    """
+    return _installed("share", "cmake", "thalweg")

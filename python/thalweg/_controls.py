@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from thalweg._arguments import Array, count, real, require_callable
+from thalweg._arguments import Array, count, optional_count, optional_real, real, require_callable
 from thalweg._progress import Bar, Display, Table
-from thalweg._result import History, Iterate, Result
+from thalweg._result import History, Iterate
 
 Callback: TypeAlias = Callable[[Iterate], object]
 Record: TypeAlias = bool | Literal["scalars"]
 Restore: TypeAlias = Callable[[Array], Array]
 """Gives flat points, along the last axis, the form that the caller knows."""
+
+Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 1 << 16
 
@@ -73,13 +75,27 @@ def describe_controls(
     )
 
 
+def describe_tests(
+    gtol: object, norm: object, ftol: object, fatol: object, xtol: object, maxfev: object
+) -> tuple[Any, ...]:
+    """The stopping tests of a minimisation."""
+    return (
+        optional_real(gtol, "gtol"),
+        real(norm, "norm"),
+        optional_real(ftol, "ftol"),
+        optional_real(fatol, "fatol"),
+        optional_real(xtol, "xtol"),
+        optional_count(maxfev, "maxfev", least=1),
+    )
+
+
 def make_history(arrays: tuple[Array, ...], with_points: bool, restore: Restore) -> History:
     points, fun, grad_norm, step = arrays
     rows = points.reshape(len(fun), points.size // len(fun))
     return History(restore(rows) if with_points else None, fun, grad_norm, step)
 
 
-def deliver(result: Result, interrupt: BaseException | None) -> Result:
+def deliver(result: Outcome, interrupt: BaseException | None) -> Outcome:
     """Return the result, or raise the Ctrl-C that ended its run with the result attached."""
     if interrupt is None:
         return result

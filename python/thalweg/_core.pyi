@@ -27,6 +27,16 @@ class Core(Protocol):
         controls: Parts,
         /,
     ) -> Parts: ...
+    def minimize_many(
+        self,
+        objective: Parts,
+        starts: Array,
+        rows: object,
+        plan: Parts,
+        tests: Parts,
+        controls: Parts,
+        /,
+    ) -> Parts: ...
     def spectrum(
         self, problem: object, x: Array | None, rtol: float, most_steps: int, threads: int, /
     ) -> Any: ...

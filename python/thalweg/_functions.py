@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from thalweg import _matrices
+from thalweg import _autodiff, _matrices
 from thalweg._arguments import Array, require_callable
 from thalweg._objectives import BuiltIn
 
@@ -60,7 +60,11 @@ def describe_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> 
     require_callable(fun, "fun", "a function or a built-in objective such as tw.Quadratic")
     if isinstance(jac, bool | np.bool_):
         jac = True if jac else None
+    elif isinstance(jac, str) and jac.lower() in _autodiff.LIBRARIES:
+        fun, jac = _autodiff.LIBRARIES[jac.lower()](fun), True
     elif jac is not None and not callable(jac):
         error = ValueError if isinstance(jac, str) else TypeError
-        raise error(f"jac must be True, a function, or None for finite differences, not {jac!r}")
+        raise error(
+            f"jac must be True, a function, 'jax', 'torch', or None for differences, not {jac!r}"
+        )
     return "python", fun, jac, _hessian_product(hess, hessp, extra), extra

@@ -7,9 +7,16 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from thalweg import _backend, _matrices
-from thalweg._arguments import Array, optional_count, optional_real, real, real_array
+from thalweg._arguments import Array, real_array
 from thalweg._bounds import describe_bounds
-from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
+from thalweg._controls import (
+    Callback,
+    Record,
+    deliver,
+    describe_controls,
+    describe_tests,
+    make_history,
+)
 from thalweg._functions import describe_objective
 from thalweg._methods import CG, LBFGS, describe_method
 from thalweg._progress import Progress, open_display
@@ -57,8 +64,9 @@ def minimize(
         given; limits count from this call, and the counts in the result from the first.
     args : tuple
         Further arguments for `fun`, `jac`, `hess` and `hessp`.
-    jac : True, callable or None
-        True if `fun` returns ``(f, gradient)``; None for finite differences.
+    jac : True, callable, None, "jax" or "torch"
+        True if `fun` returns ``(f, gradient)``; None for finite differences; or the library that
+        `fun` is written in, to differentiate it in double precision.
     hess, hessp : callable, optional
         ``hess(x, *args)`` gives the Hessian, and ``hessp(x, v, *args)`` its product with v.
     method : str, CG or LBFGS
@@ -120,14 +128,7 @@ def minimize(
         box,
         _matrices.describe_preconditioner(precondition, start.size),
     )
-    tests = (
-        optional_real(gtol, "gtol"),
-        real(norm, "norm"),
-        optional_real(ftol, "ftol"),
-        optional_real(fatol, "fatol"),
-        optional_real(xtol, "xtol"),
-        optional_count(maxfev, "maxfev", least=1),
-    )
+    tests = describe_tests(gtol, norm, ftol, fatol, xtol, maxfev)
     display = open_display(progress, "minimize", 0.0, tests[0] or 0.0)
     try:
         controls = describe_controls(

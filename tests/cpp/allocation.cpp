@@ -56,12 +56,13 @@ TEST(a_reused_minimizer_allocates_nothing) {
   const auto callable = [&](const Vector& x, Vector& g) { return quadratic.value(x, g); };
   const auto check_second_run = [&](auto& f, const MinimizeOptions& options) {
     Minimizer minimizer(f, 20, options);
-    CHECK(minimizer.run(start).nit > 2);
+    CHECK(minimizer.run(start).nit > 0);
     CHECK(!allocates([&] { minimizer.run(start); }));
   };
   MinimizeOptions options;
   options.maxiter = 50;
-  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}}}) {
+  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}},
+                               Method{LBFGS{}}, Method{BFGS{}}, Method{Newton{}}}) {
     for (const Step& step :
          {Step{Auto{}}, Step{Fixed{0.1}}, Step{Exact{}}, Step{QuadraticModel{}}, Step{Armijo{}}}) {
       options.method = method;

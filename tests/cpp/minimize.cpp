@@ -1,7 +1,6 @@
-#include "thalweg/minimize.hpp"
-
 #include "check.hpp"
 #include "problems.hpp"
+#include "thalweg/thalweg.hpp"
 
 using namespace thalweg;
 using Eigen::Vector2d;
@@ -51,7 +50,8 @@ TEST(each_direction_goes_with_each_search) {
   const Vector solution = problems::wave(19);
   Quadratic quadratic(a, -a * solution);
   const auto callable = [&](const Vector& x, Vector& g) { return quadratic.value(x, g); };
-  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}}}) {
+  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}},
+                               Method{LBFGS{}}, Method{BFGS{}}, Method{Newton{}}}) {
     for (const Step& step :
          {Step{Exact{}}, Step{QuadraticModel{}}, Step{Armijo{}}, Step{Wolfe{}}}) {
       auto options = plan(method, step);
@@ -60,6 +60,22 @@ TEST(each_direction_goes_with_each_search) {
       CHECK(near(minimize(callable, Vector::Zero(19), options).x, solution, 1e-6));
     }
   }
+}
+
+TEST(bounds_hold_the_point_back) {
+  MinimizeOptions options;
+  options.bounds = Bounds{Vector2d(-5, -5), Vector2d(1, 5)};
+  CHECK(near(minimize(problems::valley, Vector2d(-1, 3), options).x, Vector2d(1, 1), 1e-9));
+}
+
+TEST(linear_models_take_dense_and_sparse_data) {
+  const Matrix x{{1, 0}, {1, 1}, {1, 2}};
+  const Eigen::SparseMatrix<double> sparse = x.sparseView();
+  const Vector y{{1.0, 3.0, 5.0}};
+  CHECK(near(minimize(LeastSquares(x, y), Vector2d(0, 0)).x, Vector2d(1, 2), 1e-9));
+  CHECK(near(minimize(LeastSquares(sparse, y), Vector2d(0, 0)).x, Vector2d(1, 2), 1e-9));
+  const auto odds = minimize(Logistic(x.leftCols(1), Vector{{1.0, 1.0, 0.0}}), Vector::Zero(1));
+  CHECK(std::abs(odds.x[0] - std::log(2)) < 1e-9);
 }
 
 TEST(a_resumed_run_repeats_an_unbroken_one) {

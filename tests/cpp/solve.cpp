@@ -29,6 +29,37 @@ TEST(any_dense_eigen_type_will_do) {
   CHECK(near(solve(Eigen::MatrixXf(a.cast<float>()), b).x, solution, 1e-4));
 }
 
+TEST(sparse_matrices_and_callables_will_do) {
+  const Matrix dense = problems::decaying(40, 0.3);
+  Eigen::SparseMatrix<double> a = dense.sparseView(1, 1e-3);
+  const Vector solution = problems::wave(40);
+  const Vector b = a * solution;
+  CHECK(
+      near(solve([&](const Vector& v, Vector& product) { product = a * v; }, b).x, solution, 1e-6));
+  const Eigen::Map<const Eigen::SparseMatrix<double>> map(40, 40, a.nonZeros(), a.outerIndexPtr(),
+                                                          a.innerIndexPtr(), a.valuePtr());
+  LinearSolver in_place(map, {1e-10, 0, Precondition::none});
+  a *= 2;
+  CHECK(near(in_place.solve(b).x, solution / 2, 1e-8));
+  a.uncompress();
+  CHECK(near(solve(a, b).x, solution / 2, 1e-6));
+}
+
+TEST(every_preconditioner_works_on_every_storage) {
+  for (const Index n : {1, 7, 33, 130}) {
+    const Matrix a = problems::decaying(n, 0.3);
+    Eigen::SparseMatrix<double> arrow = a.sparseView(1, 1e-1);
+    for (Index i = 2; i < n; ++i) arrow.insert(i, 0) = arrow.insert(0, i) = 1e-2;
+    const Matrix solution = Matrix::Identity(n, 2) + problems::wave(n).replicate(1, 2);
+    for (const auto kind : {Precondition::jacobi, Precondition::ichol, Precondition::lowrank,
+                            Precondition::cholesky}) {
+      const SolveOptions options{1e-10, 0, kind, Precision::mixed};
+      CHECK(near(solve(a, Matrix(a * solution), options).x, solution, 1e-7));
+      CHECK(near(solve(arrow, Matrix(arrow * solution), options).x, solution, 1e-7));
+    }
+  }
+}
+
 TEST(an_indefinite_matrix_is_a_status) {
   const Matrix a{{1, 2}, {2, 1}};
   CHECK(solve(a, Vector{{1.0, 0.0}}).status == Status::not_positive_definite);

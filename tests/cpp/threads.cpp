@@ -24,6 +24,14 @@ TEST(an_exception_in_a_chunk_reaches_the_caller) {
   CHECK(check::refuses([&] { detail::parallel_tasks({2, 2}, 8, chunk); }, "three"));
 }
 
+TEST(a_factorisation_is_shared_among_threads) {
+  const Matrix a = problems::decaying(300);
+  const Vector solution = problems::wave(300);
+  SolveOptions options{1e-10, 0, Precondition::cholesky};
+  options.threads = 2;
+  CHECK(problems::near(solve(a, a * solution, options).x, solution, 1e-7));
+}
+
 TEST(concurrent_solves_repeat_bit_for_bit) {
   const Matrix a = problems::decaying(777, 0.2);
   const Vector solution = problems::wave(777);

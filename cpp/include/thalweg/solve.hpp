@@ -145,11 +145,12 @@ class LinearSolver : detail::Interface {
 template <class MatrixType, class B, class X>
 auto solve(const MatrixType& a, const Eigen::MatrixBase<B>& b, const Eigen::MatrixBase<X>& x0,
            SolveOptions options = {}) {
-  LinearSolver solver(a, std::move(options));
+  LinearSolver solver(detail::as_matrix(a, b.rows()), std::move(options));
   return std::move(solver.solve(b, x0));
 }
 
-/// Solves A·x = b for a symmetric positive definite A. A numerical failure is a status in the
+/// Solves A·x = b for a symmetric positive definite A: an Eigen matrix, dense or sparse, or a
+/// callable `void(const VectorXd& v, VectorXd& product)`. A numerical failure is a status in the
 /// result; misuse throws std::invalid_argument.
 template <class MatrixType, class B>
 auto solve(const MatrixType& a, const Eigen::MatrixBase<B>& b, SolveOptions options = {}) {

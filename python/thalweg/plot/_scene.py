@@ -54,6 +54,7 @@ class Scene:
         self._choose_plane(framing, min(results, key=lambda result: result.fun).x.ravel())
         self.limits = self._frame(self._project(framing)) if limits is None else _checked(limits)
         self.paths = [self._draw_in(self._project(path)) for path in paths]
+        self.values = [f[: len(path)] for f, path in zip(self.values, self.paths, strict=True)]
 
     def _choose_plane(self, points: Array, best: Array) -> None:
         self._origin, self._axes = np.zeros(self.n), np.eye(2, self.n)
@@ -75,7 +76,9 @@ class Scene:
         return frame
 
     def _draw_in(self, places: Array) -> Array:
-        """Moves points that are very far away toward the view, along the same bearing."""
+        """Ends a path that leaves the view for good, and moves very far points toward it."""
+        within = np.all((self.limits[:, 0] <= places) & (places <= self.limits[:, 1]), axis=1)
+        places = places[: np.flatnonzero(within).max(initial=0) + 3]
         middle, side = self.limits.mean(axis=1), np.ptp(self.limits, axis=1).max()
         excess = np.abs(places - middle).max(axis=1, keepdims=True) / (_FAR * side)
         return np.where(excess > 1, middle + (places - middle) / np.maximum(excess, 1), places)

@@ -86,6 +86,23 @@ inline OperatorHandle make_operator(const MatrixFree& a, int /*threads*/) {
 
 inline OperatorHandle make_operator(OperatorHandle a, int /*threads*/) { return a; }
 
+template <class Type, class = void>
+inline constexpr bool is_matrix = false;
+
+template <class Type>
+inline constexpr bool
+    is_matrix<Type, std::void_t<decltype(make_operator(std::declval<const Type&>(), 0))>> = true;
+
+/// A matrix as it is, or a callable as a MatrixFree that refers to it.
+template <class Type>
+decltype(auto) as_matrix(const Type& a, [[maybe_unused]] Index size) {
+  if constexpr (is_matrix<Type>) {
+    return a;
+  } else {
+    return MatrixFree{size, std::cref(a)};
+  }
+}
+
 template <class Derived>
 DataHandle make_data(const Eigen::MatrixBase<Derived>& x, int threads) {
   const auto wrap = [threads](const auto& stored) -> DataHandle {

@@ -1,0 +1,93 @@
+"""Many small problems, and the cost of importing the package and of the progress bar."""
+
+import contextlib
+import io
+import statistics
+import subprocess
+import sys
+
+import numpy as np
+import scipy.optimize
+
+import systems
+import thalweg as tw
+from harness import OURS, Case, duration, print_heading, print_row, race, ratio
+
+PROBLEMS = 10_000
+SCIPY_SAMPLE = 200  # the loop is timed on these, and scaled
+
+
+def rosenbrock(x):
+    gap = x[1] - x[0] ** 2
+    return (x[0] - 1) ** 2 + 100 * gap**2, np.array([2 * (x[0] - 1) - 400 * x[0] * gap, 200 * gap])
+
+
+def compiled_rosenbrock():
+    import numba
+
+    doubles = numba.types.CPointer(numba.float64)
+
+    @numba.cfunc(numba.float64(numba.int64, doubles, doubles, numba.types.voidptr))
+    def f(n, x, grad, data):
+        gap = x[1] - x[0] ** 2
+        grad[0], grad[1] = 2 * (x[0] - 1) - 400 * x[0] * gap, 200 * gap
+        return (x[0] - 1) ** 2 + 100 * gap**2
+
+    return f
+
+
+def optimistix_solver(starts):
+    import jax
+    import optimistix
+
+    jax.config.update("jax_enable_x64", True)
+
+    def solve(x0):
+        def f(x, _):
+            return (x[0] - 1) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+        return optimistix.minimise(
+            f, optimistix.BFGS(1e-6, 1e-6), x0, max_steps=2000, throw=False
+        ).value
+
+    compiled = jax.jit(jax.vmap(solve)).lower(starts).compile()
+    return lambda: np.asarray(compiled(starts))
+
+
+def report_many():
+    starts = np.random.default_rng(0).uniform(-2, 2, (PROBLEMS, 2))
+    pointer = compiled_rosenbrock()
+    settings = {"jac": True, "method": "L-BFGS-B", "options": {"gtol": 1e-6, "ftol": 0}}
+    contenders = {
+        OURS: lambda: tw.minimize_many(tw.Native(pointer), starts, gtol=1e-6).x,
+        "SciPy": lambda: [
+            scipy.optimize.minimize(rosenbrock, x, **settings).x for x in starts[:SCIPY_SAMPLE]
+        ],
+        "Optimistix": optimistix_solver(starts),
+    }
+    times = race(Case("many", contenders, lambda x: np.allclose(x, 1, atol=1e-4)), rounds=3)
+    times["SciPy"] *= PROBLEMS / SCIPY_SAMPLE
+    print_heading("10,000 Rosenbrock starts", OURS, "gain on L-BFGS-B", "gain on Optimistix")
+    print_row(
+        duration(times[OURS]),
+        *(ratio(times[peer], times[OURS]) for peer in ("SciPy", "Optimistix")),
+    )
+
+
+def report_import():
+    code = "import numpy, time; t = time.perf_counter(); import thalweg; print(time.perf_counter() - t)"
+    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
+    print(f"\nimport thalweg, after NumPy: {duration(statistics.median(times))}")
+
+
+def report_progress():
+    A, b = systems.poisson(60)
+    runs = {shown: lambda shown=shown: tw.solve(A, b, progress=shown) for shown in (True, False)}
+    with contextlib.redirect_stderr(io.StringIO()):
+        times = race(Case("progress", runs, lambda result: result.success), rounds=11)
+    print(
+        f"\nprogress=True on a solve of {duration(times[False])}: {times[True] / times[False] - 1:+.1%}"
+    )
+
+
+REPORTS = {"many": report_many, "import": report_import, "progress": report_progress}

@@ -1,0 +1,125 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <memory>
+#include <vector>
+
+#ifndef THALWEG_NO_THREADS
+#include <future>
+#endif
+
+#include "thalweg/minimize.hpp"
+
+namespace thalweg::detail {
+
+/// An objective for each of many problems, which one thread goes through.
+class ObjectiveSeries : public Interface {
+ public:
+  virtual Objective& objective() = 0;
+
+  /// Makes `objective` that of the given problem.
+  virtual void select(Index problem) = 0;
+};
+
+/// Many independent runs, each on one thread, so that the results do not depend on the threads.
+class Batch {
+ public:
+  /// Each column of `starts` is a problem.
+  Batch(Matrix starts, MinimizeOptions options)
+      : x(std::move(starts)),
+        fun(Vector::Constant(x.cols(), not_a_number)),
+        counts(Matrix::Zero(2, x.cols())),
+        status(x.cols(), Status::stopped),
+        options_(std::move(options)),
+        poll_(std::exchange(options_.poll, {})) {
+    options_.threads = 1;
+  }
+
+  /// Takes one series for each thread.
+  void run(const std::vector<std::unique_ptr<ObjectiveSeries>>& series) {
+#ifndef THALWEG_NO_THREADS
+    if (series.size() > 1) return run_in_threads(series);
+#endif
+    work(*series.front(), poll_);
+  }
+
+  Matrix x;
+  Vector fun;
+  Matrix counts;  ///< Iterations and evaluations.
+  std::vector<Status> status;
+
+ private:
+  struct Abandoned {};
+
+  void work(ObjectiveSeries& series, const std::function<void()>& poll) {
+    // A few at a time keep the threads off each other's cache lines, and still end together.
+    const Index bite = std::clamp<Index>(x.cols() / 256, 1, 16);
+    MinimizeOptions options = options_;
+    options.poll = poll;
+    Minimizer minimizer(series.objective(), x.rows(), std::move(options));
+    Timer timer;
+    timer.start(infinity, poll);
+    for (Index first = 0; (first = next_.fetch_add(bite)) < x.cols();) {
+      for (Index k = first; k < min(first + bite, x.cols()); ++k) {
+        timer.expired();
+        series.select(k);
+        solve(minimizer, k);
+      }
+    }
+  }
+
+  void solve(Minimizer& minimizer, Index k) {
+    if (!x.col(k).allFinite()) {
+      status[k] = Status::not_finite;
+      return;
+    }
+    const MinimizeResult& result = minimizer.run(x.col(k));
+    x.col(k) = result.x;
+    fun[k] = result.fun;
+    counts(0, k) = static_cast<double>(result.nit);
+    counts(1, k) = static_cast<double>(result.nfev);
+    status[k] = result.status;
+  }
+
+#ifndef THALWEG_NO_THREADS
+  // Not the pool: a run may be long, and the caller has to stay free to poll.
+  void run_in_threads(const std::vector<std::unique_ptr<ObjectiveSeries>>& series) {
+    const std::function<void()> obey = [this] {
+      if (abandoned_) throw Abandoned{};
+    };
+    const auto serve = [&](ObjectiveSeries* own) {
+      try {
+        work(*own, obey);
+      } catch (const Abandoned&) {
+        return;
+      } catch (...) {
+        abandoned_ = true;
+        throw;
+      }
+    };
+    std::vector<std::future<void>> workers;  // each waits for its thread as it is destroyed
+    try {
+      for (const auto& own : series)
+        workers.push_back(std::async(std::launch::async, serve, own.get()));
+      for (auto& worker : workers) {
+        while (worker.wait_for(std::chrono::milliseconds(40)) != std::future_status::ready) {
+          if (poll_) poll_();
+        }
+        worker.get();
+      }
+    } catch (...) {
+      abandoned_ = true;
+      throw;
+    }
+  }
+
+  std::atomic<bool> abandoned_{false};
+#endif
+
+  MinimizeOptions options_;
+  std::function<void()> poll_;
+  std::atomic<Index> next_{0};
+};
+
+}  // namespace thalweg::detail

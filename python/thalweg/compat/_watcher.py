@@ -1,0 +1,61 @@
+"""Follows a run for what SciPy offers beyond a Result: its callbacks and its inverse Hessian."""
+
+from __future__ import annotations
+
+import collections
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from thalweg._arguments import Array, require_callable
+from thalweg._result import Iterate
+
+_CLEAR_STEP = 1e-9  # relative to x: a shorter step measures rounding, not curvature
+
+
+def _wants_result(callback: Callable[..., Any]) -> bool:
+    require_callable(callback, "callback", "a function of x or of intermediate_result")
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a built-in with no signature
+        return False
+
+
+class Watcher:
+    def __init__(self, optimize: Any, callback: Callable[..., Any] | None, pairs: int) -> None:
+        self._optimize = optimize
+        self._callback = callback
+        self._wants_result = callback is not None and _wants_result(callback)
+        self._pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=pairs)
+        self._last: tuple[Array, Array] | None = None
+
+    def __call__(self, state: Iterate) -> None:
+        if self._pairs.maxlen:
+            self._learn(state.x.flatten(), state.jac.flatten())
+        if self._callback is not None and self._wants_result:
+            self._callback(
+                intermediate_result=self._optimize.OptimizeResult(x=state.x, fun=state.fun)
+            )
+        elif self._callback is not None:
+            self._callback(state.x)
+
+    def _learn(self, x: Array, g: Array) -> None:
+        if self._last is not None:
+            with np.errstate(all="ignore"):
+                s, y = x - self._last[0], g - self._last[1]
+                if 0 < s @ y < np.inf and np.abs(s).max() > _CLEAR_STEP * np.abs(x).max():
+                    self._pairs.append((s, y))
+        self._last = x, g
+
+    def inverse_hessian(self, n: int, dense: bool) -> Any:
+        """The BFGS updates of the identity by the last steps, as in SciPy."""
+        if not dense:
+            steps, changes = np.reshape(self._pairs, (-1, 2, n)).swapaxes(0, 1)
+            return self._optimize.LbfgsInvHessProduct(steps, changes)
+        inverse = np.eye(n)
+        for s, y in self._pairs:
+            inverse -= np.outer(s / (s @ y), y @ inverse)
+            inverse -= np.outer(inverse @ y - s, s / (s @ y))
+        return inverse

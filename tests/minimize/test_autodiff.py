@@ -1,0 +1,61 @@
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import thalweg as tw
+from problems import VALLEY_MINIMUM, VALLEY_START, valley
+
+
+def plain(x, steepness=30):
+    return (x[0] - 2) ** 2 + steepness * (x[1] - x[0] ** 2) ** 2
+
+
+@pytest.fixture(params=["jax", "torch"])
+def library(request):
+    pytest.importorskip(request.param)
+    return request.param
+
+
+def test_the_gradient_is_in_double_precision(library):
+    x = np.array([0.1, 1 / 3])
+    assert_allclose(tw.minimize(plain, x, jac=library, maxiter=0).jac, valley(x)[1], rtol=1e-14)
+    assert_allclose(
+        tw.minimize(plain, VALLEY_START, 100, jac=library).x, VALLEY_MINIMUM, rtol=1e-12
+    )
+
+
+def test_the_function_may_branch_and_take_any_argument(library):
+    def f(x, name):
+        return ((x - 1) ** 2).sum() if x[0, 0] > 0 and name == "bowl" else (1 - 2 * x).sum()
+
+    assert_allclose(tw.minimize(f, np.full((2, 2), 3), "bowl", jac=library).x, 1)
+
+
+def test_an_exception_passes_through(library):
+    with pytest.raises(TypeError, match="has no len"):
+        tw.minimize(lambda x: len(1), [1], jac=library)
+
+
+def test_jax_keeps_its_default_precision():
+    jax = pytest.importorskip("jax")
+    tw.minimize(plain, VALLEY_START, jac="jax", maxiter=1)
+    assert jax.numpy.ones(1).dtype == np.float32
+
+
+def test_torch_keeps_its_settings_and_refuses_a_detached_value():
+    torch = pytest.importorskip("torch")
+    with torch.no_grad():
+        assert tw.minimize(plain, VALLEY_START, jac="torch").success
+        assert not torch.is_grad_enabled()
+    assert torch.get_default_dtype() == torch.float32
+    with pytest.raises(TypeError, match="computed from x"):
+        tw.minimize(lambda x: x.detach().sum(), [1], jac="torch")
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_a_missing_library_names_its_extra(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match="autodiff"):
+        tw.minimize(plain, VALLEY_START, jac=name)

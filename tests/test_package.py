@@ -1,0 +1,54 @@
+import importlib.metadata
+import sys
+from pathlib import Path
+
+import pytest
+
+import thalweg as tw
+from problems import run_python
+
+
+def test_the_version_has_one_source_and_types_are_declared():
+    assert tw.__version__ == importlib.metadata.version("thalweg")
+    assert Path(tw.__file__).with_name("py.typed").exists()
+
+
+def test_importing_loads_no_optional_package():
+    code = "import sys, thalweg; print({'scipy', 'matplotlib', 'tqdm', 'jax', 'torch'} & set(sys.modules))"
+    assert run_python(code) == "set()"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_short_solves_leak_neither_memory_nor_references():
+    code = """
+        import contextlib, gc, sys, numpy as np, thalweg as tw
+
+        A, b, extra, error = np.array([[2.0, 1], [1, 2]]), np.array([1.0, 3]), object(), ValueError
+        def f(x, extra):
+            return 1.0, b
+        def fail(*_):
+            raise error
+        calls = [
+            lambda: tw.solve(A, b, history=True),
+            lambda: tw.solve(A, b, callback=fail),
+            lambda: tw.solve(fail, b),
+            lambda: tw.minimize(f, b, extra, jac=True, step=step, maxiter=1, callback=id),
+            lambda: tw.minimize(fail, b, extra),
+        ]
+        step = tw.Fixed(1)
+
+        def measure(rounds):
+            for call in calls * rounds:
+                with contextlib.suppress(error):
+                    call()
+            gc.collect()
+            pages = int(open("/proc/self/statm").read().split()[1])
+            return np.array([pages, sys.getallocatedblocks(), *map(sys.getrefcount, (A, b, extra, f, fail, error))])
+
+        before = measure(1000)
+        print(*(measure(20_000) - before))
+    """
+    pages, blocks, *references = map(int, run_python(code).split())
+    assert pages < 250
+    assert blocks < 500
+    assert references == [0] * 6
