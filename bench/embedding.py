@@ -75,7 +75,7 @@ def report_many():
 
 
 def report_import():
-    code = "import numpy, time; t = time.perf_counter(); import thalweg; print(time.perf_counter() - t)"
+    code = "import numpy; from time import time; t = time(); import thalweg; print(time() - t)"
     times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
     print(f"\nimport thalweg, after NumPy: {duration(statistics.median(times))}")
 
@@ -85,9 +85,8 @@ def report_progress():
     runs = {shown: lambda shown=shown: tw.solve(A, b, progress=shown) for shown in (True, False)}
     with contextlib.redirect_stderr(io.StringIO()):
         times = race(Case("progress", runs, lambda result: result.success), rounds=11)
-    print(
-        f"\nprogress=True on a solve of {duration(times[False])}: {times[True] / times[False] - 1:+.1%}"
-    )
+    cost = times[True] / times[False] - 1
+    print(f"\nprogress=True on a solve of {duration(times[False])}: {cost:+.1%}")
 
 
 REPORTS = {"many": report_many, "import": report_import, "progress": report_progress}

@@ -14,8 +14,8 @@ def test_the_version_has_one_source_and_types_are_declared():
 
 
 def test_importing_loads_no_optional_package():
-    code = "import sys, thalweg; print({'scipy', 'matplotlib', 'tqdm', 'jax', 'torch'} & set(sys.modules))"
-    assert run_python(code) == "set()"
+    loaded = run_python("import sys, thalweg; print(*sys.modules)").split()
+    assert not {"scipy", "matplotlib", "tqdm", "jax", "torch"} & set(loaded)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -43,7 +43,8 @@ def test_short_solves_leak_neither_memory_nor_references():
                     call()
             gc.collect()
             pages = int(open("/proc/self/statm").read().split()[1])
-            return np.array([pages, sys.getallocatedblocks(), *map(sys.getrefcount, (A, b, extra, f, fail, error))])
+            references = map(sys.getrefcount, (A, b, extra, f, fail, error))
+            return np.array([pages, sys.getallocatedblocks(), *references])
 
         before = measure(1000)
         print(*(measure(20_000) - before))

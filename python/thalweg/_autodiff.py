@@ -1,4 +1,4 @@
-"""Gradients by automatic differentiation, in double precision and with no global setting changed."""
+"""Gradients by automatic differentiation, in double precision, with no global setting changed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Function = Callable[..., Any]
 
 def _with_jax(fun: Function) -> Function:
     jax = require("jax", "jac='jax'", "autodiff")
-    in_double = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    in_double = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
     plain = jax.value_and_grad(fun)
     chosen = jax.jit(plain)
 
