@@ -87,8 +87,8 @@ def report_cg():
     peers = ("SciPy", "NumPy", "dsymv", "Eigen")
     labels = ("SciPy `cg`", "NumPy loop", "`dsymv` loop", "Eigen CG", "share of read bandwidth")
     print_heading("CG, the whole call: our time, and our gain on each peer", "n", OURS, *labels)
-    for n in (63, 64, 256, 511, 1000, 2001, 4000, 8000):
-        times = race(cg_case(n), rounds=9 if n < 2000 else 5)
+    for n in (64, 256, 511, 1000, 2001, 4000, 8000):
+        times = race(cg_case(n), rounds=5 if n < 3000 else 3)
         gains = [ratio(best_of(times, peer), times[OURS]) for peer in peers]
         print_row(n, duration(times[OURS]), *gains, f"{best_of(times, 'read') / times[OURS]:.0%}")
 

@@ -17,6 +17,8 @@ OURS = "Thalweg"
 
 # OpenBLAS threads spin for about 0.1 s after a call, which would slow whoever runs next.
 SETTLING_TIME = 0.15
+# A contender that has been timed for this many seconds takes no more turns.
+ENOUGH_TIME = 4
 
 
 @dataclass
@@ -47,7 +49,7 @@ def race(case, rounds=5, least_seconds=0.05):
     times = {name: [] for name in case.contenders}
     for _ in range(rounds):
         for name, contender in case.contenders.items():
-            if times[name] and (np.isnan(times[name][0]) or sum(times[name]) > 20):
+            if times[name] and (np.isnan(times[name][0]) or sum(times[name]) > ENOUGH_TIME):
                 continue
             answer, seconds = _turn(contender, least_seconds)
             times[name].append(seconds if case.check(answer) else np.nan)

@@ -83,6 +83,12 @@ def report_dense():
     )
 
 
+def conditioned(n, condition):
+    A, b = reference.dense_problem(n, condition)
+    # From κ = 1e8, rounding alone keeps any solver from 1e-8 on a random b.
+    return A, b if condition < 1e8 else A @ b
+
+
 def report_conditioning():
     conditions = (1e1, 1e3, 1e4, 1e6, 1e8, 1e12)
     title = "Dense systems: our gain on the fastest peer"
@@ -90,11 +96,7 @@ def report_conditioning():
     for n in (100, 300, 1000, 4000):
         gains = []
         for condition in conditions:
-            A, x = reference.dense_problem(n, condition)
-            # From κ = 1e8, rounding alone keeps any solver from 1e-8 on a random b.
-            times = race(
-                dense_case(A, x if condition < 1e8 else A @ x), rounds=3 if n < 4000 else 1
-            )
+            times = race(dense_case(*conditioned(n, condition)), rounds=3 if n < 4000 else 1)
             ours = times.pop(OURS)
             gains.append(ratio(best_of(times, ""), ours))
         print_row(n, *gains)

@@ -52,9 +52,9 @@ def _open_capsule(capsule: object, signature: str) -> tuple[int, int]:
 
 def _function_address(pointer: Any) -> tuple[int, int]:
     """With that of the data which comes with it, or 0."""
-    if hasattr(pointer, "signature") and isinstance(pointer, tuple):
-        _require_signature(pointer.signature)
-        return _open_capsule(tuple.__getitem__(pointer, 0), pointer.signature)
+    if isinstance(pointer, tuple) and (signature := getattr(pointer, "signature", None)):
+        _require_signature(signature)
+        return _open_capsule(tuple.__getitem__(pointer, 0), signature)
     if hasattr(pointer, "address") and hasattr(pointer, "ctypes"):  # a Numba cfunc
         pointer = pointer.ctypes
     if _is_cffi(pointer):
