@@ -35,7 +35,9 @@ def measure():
     rosenbrock = general.scalable_case(scalable_problems.extended_rosenbrock, 10**5)
     return {
         "plain CG, n = 64\nagainst cg": gain(dense_cg.cg_case(64), "SciPy"),
-        "dense, κ = 300, n = 4000\nagainst cg, dsymv or Cholesky": dense(*reference.dense_problem(4000, 300)),
+        "dense, κ = 300, n = 4000\nagainst cg, dsymv or Cholesky": dense(
+            *reference.dense_problem(4000, 300)
+        ),
         "kernel matrix, n = 4000\nagainst the same": dense(*systems.kernel_problem(4000)),
         "dense, κ = 1e12, n = 1000\nagainst the same": dense(*systems.conditioned(1000, 1e12)),
         "sparse stiffness matrix\nagainst cg or splu": gain(stiffness, "cg", "splu"),

@@ -84,7 +84,8 @@ class WorkMeter {
   explicit WorkMeter(Timer& timer) : timer_(timer) {}
 
   void add(Index work) {
-    if (static_cast<double>(done_ += work) < work_between_checks / 4) return;
+    done_ += work;
+    if (static_cast<double>(done_) < work_between_checks / 4) return;
     done_ = 0;
     timer_.check();
   }

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <limits>
 
@@ -16,6 +18,11 @@ using ConstVectorView = Eigen::Map<const Vector>;
 inline constexpr double infinity = std::numeric_limits<double>::infinity();
 
 namespace detail {
+
+// Unqualified, these serve single numbers and packs alike.
+using std::abs;
+using std::max;
+using std::min;
 
 inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
 inline constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();

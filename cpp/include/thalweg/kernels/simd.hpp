@@ -8,6 +8,8 @@
 #include <type_traits>
 #include <utility>
 
+#include "thalweg/core/types.hpp"
+
 // The kernels keep arrays of packs in registers, which needs every small helper inlined.
 #if defined(__GNUC__)
 #define THALWEG_INLINE __attribute__((always_inline)) inline
@@ -114,11 +116,8 @@ struct PackOf {
 using Pack = PackOf<double>;
 
 // The same names for single numbers.
-using std::abs;
 using std::exp;
 using std::log;
-using std::max;
-using std::min;
 
 inline double if_negative(double test, double then, double otherwise) {
   return test < 0 ? then : otherwise;

@@ -71,7 +71,8 @@ class SpectrumSearch {
       return true;
     };
     double low = -4;
-    for (double width = 4; width > epsilon / 1024; width /= 2) {
+    for (int bit = 2; bit > -62; --bit) {
+      const double width = std::ldexp(1.0, bit);
       if (is_below(low + width)) low += width;
     }
     is_below(low - epsilon);

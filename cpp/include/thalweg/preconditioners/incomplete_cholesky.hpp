@@ -24,11 +24,13 @@ class IncompleteCholesky final : public Operator {
   /// again (Manteuffel, 1980). Returns false if no shift up to `most_shift` will do.
   bool factor(double most_shift, Timer& timer) {
     const std::vector<double> entries = lower_.values;
-    for (double shift = 0; shift <= most_shift; shift = max(4 * shift, 1e-3)) {
-      if (try_shift(shift, timer)) return true;
+    double shift = 0;
+    while (!try_shift(shift, timer)) {
+      shift = max(4 * shift, 1e-3);
+      if (shift > most_shift) return false;
       lower_.values = entries;
     }
-    return false;
+    return true;
   }
 
   void apply(const Vector& x, Vector& y) override {
