@@ -136,3 +136,13 @@ def test_a_sum_that_cancels_to_zero_still_converges(method):
         return np.sum(x**4 - 4 * x + 3), 4 * x**3 - 4
 
     assert_solved(tw.minimize(f, [3, -2, 0.1], jac=True, method=method), np.ones(3), 1e-9)
+
+
+def test_a_gradient_that_underflows_is_no_minimum(method):
+    assert not tw.minimize(np.exp, 1.0, jac=np.exp, method=method, maxiter=5000).success
+
+
+def test_a_quadratic_saddle_is_named_even_if_the_run_never_sees_it(method):
+    result = tw.minimize(tw.Quadratic([[1, 2], [2, 1]]), [1, 1], method=method)
+    assert result.status is tw.Status.NOT_POSITIVE_DEFINITE
+    assert tw.minimize(tw.Quadratic([[1, 1], [1, 1]]), [1, 2], method=method).success

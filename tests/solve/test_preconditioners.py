@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
 import thalweg as tw
-from problems import relative_residual, run_python, seeds, system
+from problems import relative_residual, run_python, seeds, system, with_spectrum
 from solve_paths import BUILT_IN, FORMS, laplacian, random_sparse
 
 pytestmark = pytest.mark.usefixtures("isa")
@@ -202,3 +202,11 @@ def test_history_runs_through_a_change_of_preconditioner(precondition):
     result = tw.solve(A, b, precondition=precondition, history=True)
     assert len(result.history.x) == result.nit + 1
     assert np.all(np.diff(result.history.fun) <= 1e-6)
+
+
+@pytest.mark.parametrize("condition", [1e6, 1e12])
+def test_a_singular_system_survives_the_move_from_a_rounded_copy_to_a_factor(condition):
+    rng = np.random.default_rng(0)
+    A, _ = with_spectrum(np.append(np.zeros(200), np.geomspace(1, condition, 400)), rng)
+    b = A @ rng.standard_normal(600)
+    assert relative_residual(A, tw.solve(A, b, precision="mixed").x, b) <= 1e-8

@@ -32,7 +32,7 @@ class DescentLoop {
         stopping_(options, evaluator, line_->is_parabola()),
         searches_(rule_->searches()),
         has_no_units_(searches_ && !is_one_of<Armijo>(options.step)),
-        avoids_saddles_(searches_ && stopping_.is_by_default() && !line_->is_parabola() &&
+        avoids_saddles_(searches_ && stopping_.is_by_default() &&
                         !evaluator.objective().is_convex()),
         saddle_search_(evaluator, avoids_saddles_ ? evaluator.space().size() : 0),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
@@ -52,6 +52,9 @@ class DescentLoop {
     for (;;) {
       const Status status = descend(last);
       if (!is_success(status) || !avoids_saddles_) return status;
+      if (line_->is_parabola()) {
+        return saddle_search_.curves_down() ? Status::not_positive_definite : status;
+      }
       const double alpha = saddle_search_.escape(*line_);
       if (alpha == no_step) return status;
       if (state_.nit == last) return Status::max_iterations;

@@ -67,6 +67,7 @@ class Stopping {
       const std::optional<Status> status = literal_verdict();
       return status == Status::converged_gradient && !gradient_is_certain() ? std::nullopt : status;
     }
+    if (state_.grad_peak == 0 && has_faded()) return Status::unbounded;
     if (state_.grad_peak == 0 || has_reached_origin()) return Status::converged_precision;
     const double excess = stationarity_.excess(stationarity_.aim());
     probed_at_ = state_.nit;
@@ -117,6 +118,14 @@ class Stopping {
     if (!evaluator_.is_approximate() || !options_.gtol) return true;
     const Vector& error = stationarity_.measure_error();
     return evaluator_.space().norm(error, options_.norm) <= *options_.gtol;
+  }
+
+  /// On a slope that levels off with no minimum, the gradient underflows while x is still on the
+  /// move.
+  bool has_faded() const {
+    return state_.nit > 0 && state_.last_grad_peak < 1e-100 * state_.start_grad_peak &&
+           state_.step_peak > 1e-6 * max(state_.x_peak, state_.start_x_peak) &&
+           !evaluator_.objective().is_quadratic();
   }
 
   bool has_reached_origin() const {

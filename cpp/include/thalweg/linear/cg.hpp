@@ -72,6 +72,7 @@ class ConjugateGradient {
         for (Column* column : active_) column->flaw = Flaw::pivot;
         return halt(stop_reason.status);
       }
+      if (active_.empty()) return;
       if (!ready) weigh_residuals();
       turn();
       const bool moved = step();
@@ -127,7 +128,14 @@ class ConjugateGradient {
   /// Returns true if the recurrence has to start afresh.
   bool review_equipment() {
     const Operator* working = &equipment_.working();
+    const bool was_mixed = equipment_.is_mixed();
     const bool changed = equipment_.review(pace());
+    // A factor would magnify the drift of a rounded matrix, without limit if A is singular.
+    if (changed && was_mixed) {
+      renew_residuals();
+      retire();
+      return true;
+    }
     if (working != &equipment_.working()) {
       for (Column* column : active_) check_.reschedule(*column);
       checked_at_ = iterations_;
@@ -141,6 +149,11 @@ class ConjugateGradient {
   /// from the true residuals. Returns false if there is nothing to give up.
   bool start_again() {
     if (!equipment_.fall_back()) return false;
+    renew_residuals();
+    return true;
+  }
+
+  void renew_residuals() {
     for (Column* column : active_) {
       if (!column->status || !is_success(*column->status)) column->status.reset();
     }
@@ -151,7 +164,8 @@ class ConjugateGradient {
     chosen_.erase(std::remove_if(chosen_.begin(), chosen_.end(), is_sound), chosen_.end());
     multiply_as_given();
     for (Column* column : chosen_) check_.open(*column);
-    return renewed_ = true;
+    checked_at_ = iterations_;
+    renewed_ = true;
   }
 
   Pace pace() const {
