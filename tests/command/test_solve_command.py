@@ -115,9 +115,12 @@ def test_every_form_of_matrix_market_reads_as_scipy_reads_it(data):
         assert_array_equal(files.dense(files.read(path), "A"), files.dense(expected, "A"))
 
 
-def test_solves_a_real_stiffness_matrix(data, tmp_path):
+@pytest.mark.parametrize("storage", [[], ["--dense"]])
+def test_solves_a_real_stiffness_matrix(data, tmp_path, storage):
     path, output = data / "matrices" / "bcsstk27.mtx.gz", tmp_path / "x.npy"
-    subprocess.run([sys.executable, "-m", "thalweg", "solve", path, "-o", output], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "thalweg", "solve", path, "-o", output, *storage], check=True
+    )
     A = scipy.io.mmread(path)
     assert relative_residual(A, np.load(output), A @ np.ones(A.shape[0])) <= 1e-8
 
