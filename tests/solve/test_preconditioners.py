@@ -126,10 +126,10 @@ def test_a_bad_preconditioner_is_named():
 )
 def test_auto_picks_what_suits_and_repeats(make, expected):
     A, b = make()
-    result = tw.solve(A, b)
+    result = tw.solve(A, b, threads=2)
     assert result.precondition in expected
     assert relative_residual(A, result.x, b) <= 1e-8
-    assert_array_equal(tw.solve(A, b).x, result.x)
+    assert_array_equal(tw.solve(A, b, threads=2).x, result.x)
 
 
 def test_a_factor_that_cannot_fit_is_not_started(isa):
