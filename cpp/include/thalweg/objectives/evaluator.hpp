@@ -100,8 +100,8 @@ class Evaluator {
     point.has_gradient = false;
     point.f = state_.now.f;
     if (source_ != Objective::Gradient::separate) evaluate(point);
+    if (state_.improves(point.f)) state_.best = point;  // now, as a limit may cut the rest short
     differentiate(point);
-    if (state_.improves(point.f)) state_.best = point;
   }
 
   /// f at a point that serves a difference, and is kept only if it is the lowest so far.
