@@ -5,12 +5,10 @@ from typing import TYPE_CHECKING
 
 from thalweg import _backend
 from thalweg._backend import build_info, get_cmake_dir, get_include
-from thalweg._methods import CG, LBFGS
 from thalweg._minimize import minimize
 from thalweg._objectives import LeastSquares, Logistic, Quadratic
 from thalweg._result import Result, Status
 from thalweg._solve import solve
-from thalweg._steps import Armijo, BarzilaiBorwein, Exact, Fixed, QuadraticModel, Schedule, Wolfe
 
 __version__: str = _backend.core.VERSION
 
@@ -48,6 +46,9 @@ _HOMES = {
     "check_gradient": "_check_gradient",
     "load": "_storage",
     "minimize_many": "_many",
+    **dict.fromkeys(("CG", "LBFGS"), "_methods"),
+    **dict.fromkeys(("Armijo", "BarzilaiBorwein", "Exact", "Fixed"), "_steps"),
+    **dict.fromkeys(("QuadraticModel", "Schedule", "Wolfe"), "_steps"),
 }
 
 if TYPE_CHECKING:
@@ -56,7 +57,17 @@ if TYPE_CHECKING:
     from thalweg._analyze import analyze
     from thalweg._check_gradient import check_gradient
     from thalweg._many import minimize_many
+    from thalweg._methods import CG, LBFGS
     from thalweg._native import Native
+    from thalweg._steps import (
+        Armijo,
+        BarzilaiBorwein,
+        Exact,
+        Fixed,
+        QuadraticModel,
+        Schedule,
+        Wolfe,
+    )
     from thalweg._storage import load
 else:
 

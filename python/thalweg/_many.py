@@ -14,14 +14,16 @@ from thalweg._arguments import Array, real_array
 from thalweg._bounds import describe_bounds
 from thalweg._controls import deliver, describe_controls, describe_tests
 from thalweg._functions import describe_objective
-from thalweg._methods import CG, LBFGS, describe_method
 from thalweg._native import Native, require_plain
 from thalweg._objectives import BuiltIn
+from thalweg._plan import describe_method, describe_step
 from thalweg._result import SUCCESSES, Status
-from thalweg._steps import StepRule, describe_step
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike, NDArray
+
+    from thalweg._methods import CG, LBFGS
+    from thalweg._steps import StepRule
 
 
 @dataclass(eq=False)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from thalweg._arguments import choice, count, optional_count
-
-METHODS = ("auto", "steepest", "coordinate", "cg", "lbfgs", "bfgs", "newton")
+from thalweg._plan import describe_method
 
 # In the order of the core's enum.
 BETAS = (
@@ -82,12 +81,6 @@ class LBFGS:
 
     def _parts(self) -> tuple[Any, ...]:
         return "lbfgs", self.memory
-
-
-def describe_method(method: object) -> tuple[Any, ...]:
-    if isinstance(method, CG | LBFGS):
-        return method._parts()
-    return (choice(method, "method", METHODS, ", tw.CG(...), tw.LBFGS(...)"),)
 
 
 def restore(name: str, *settings: Any) -> tuple[Any, ...]:

@@ -18,14 +18,16 @@ from thalweg._controls import (
     make_history,
 )
 from thalweg._functions import describe_objective
-from thalweg._methods import CG, LBFGS, describe_method
+from thalweg._plan import describe_method, describe_step
 from thalweg._progress import Progress, open_display
 from thalweg._result import Result, Status
 from thalweg._resume import Checkpoint, join
-from thalweg._steps import StepRule, describe_step
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from thalweg._methods import CG, LBFGS
+    from thalweg._steps import StepRule
 
 
 def minimize(

@@ -155,17 +155,6 @@ class BarzilaiBorwein(StepRule):
     """
 
 
-def describe_step(step: object) -> tuple[Any, ...]:
-    if step is None:
-        return ("auto",)
-    if not isinstance(step, StepRule):
-        raise TypeError(
-            "step must be None or a step rule such as tw.Fixed(0.1), tw.Exact() or tw.Armijo(), "
-            f"not {step!r}"
-        )
-    return step._parts()
-
-
 def restore(name: str, *settings: Any) -> tuple[Any, ...]:
     """The parts of a step rule that were read from a file, checked."""
     if name in ("auto", "Schedule"):
