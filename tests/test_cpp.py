@@ -6,6 +6,7 @@ import pytest
 
 import cmake_build
 import thalweg as tw
+from launcher import launch, mpiexec
 from problems import ROOT
 
 
@@ -20,6 +21,15 @@ def built(tmp_path_factory):
 def test_cpp(built, program):
     output = cmake_build.run("ctest", "--test-dir", built, "-L", program, "--output-on-failure")
     assert "100% tests passed" in output
+
+
+@pytest.mark.skipif(not mpiexec(), reason="needs MPI")
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_cpp_on_ranks(built, ranks):
+    programs = built / "tests" / "cpp"
+    assert launch(ranks, programs / "test_ranks", seconds=200).count("0 of 3 failed") == ranks
+    # A chain of n springs under a unit load sags by n/2 at its first link.
+    assert "x[0] = 500\n" in launch(ranks, programs / "example_chain", seconds=200)
 
 
 @pytest.mark.parametrize("way", ["installed", "wheel", "add_subdirectory", "FetchContent"])

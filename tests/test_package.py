@@ -15,7 +15,7 @@ def test_the_version_has_one_source_and_types_are_declared():
 
 def test_importing_loads_no_optional_package():
     loaded = run_python("import sys, thalweg; print(*sys.modules)").split()
-    assert not {"scipy", "matplotlib", "tqdm", "jax", "torch"} & set(loaded)
+    assert not {"scipy", "matplotlib", "tqdm", "jax", "torch", "mpi4py"} & set(loaded)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -98,19 +98,38 @@ inline Preconditioner preconditioner_from(py::handle choice) {
   return linear_map(choice, "precondition");
 }
 
+/// In a handler: the KeyboardInterrupt, if that is what ended the run, or else null. Ranks agree on
+/// this, as they can only salvage a result together.
+inline py::object caught_interrupt(const Comm& comm) {
+  py::object interrupt;
+  try {
+    throw;
+  } catch (const py::error_already_set& error) {
+    if (error.trace()) PyException_SetTraceback(error.value().ptr(), error.trace().ptr());
+    if (error.matches(PyExc_KeyboardInterrupt)) interrupt = error.value();
+  } catch (const RankFailure&) {
+    interrupt = py::handle(PyExc_KeyboardInterrupt)();
+  } catch (...) {  // NOLINT(bugprone-empty-catch): the caller throws it again
+  }
+  double objections = interrupt ? 0 : 1;
+  if (comm) comm->reduce(&objections, 1, detail::Communicator::Reduction::sum);
+  return objections > 0 ? py::object() : interrupt;
+}
+
 /// Runs `work`, and on Ctrl-C `salvage` in its place. Returns the result and the interrupt or None.
 template <class Work, class Salvage>
-auto run_interruptibly(bool release_gil, const Work& work, const Salvage& salvage) {
+auto run_interruptibly(bool release_gil, const Work& work, const Salvage& salvage,
+                       const Comm& comm = {}) {
   try {
     std::optional<py::gil_scoped_release> released;
     if (release_gil) released.emplace();
     auto* result = &work();
     released.reset();
     return std::pair{result, py::object(py::none())};
-  } catch (const py::error_already_set& error) {
-    if (!error.matches(PyExc_KeyboardInterrupt)) throw;
-    if (error.trace()) PyException_SetTraceback(error.value().ptr(), error.trace().ptr());
-    return std::pair{&salvage(), error.value()};
+  } catch (...) {
+    py::object interrupt = caught_interrupt(comm);
+    if (!interrupt) throw;
+    return std::pair{&salvage(), std::move(interrupt)};
   }
 }
 

@@ -73,13 +73,14 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
 
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
+  const Comm comm = options.comm = communicator_from(controls[6]);
   Minimizer minimizer(*objective, x0.size(), std::move(options));
   glance = [&] { return minimizer.progress(); };
   const ConstVectorView point = view_of(x0);
   const auto [result, interrupt] = run_interruptibly(
       !needs_gil(description),
       [&]() -> auto& { return checkpoint ? minimizer.resume(*checkpoint) : minimizer.run(point); },
-      [&]() -> auto& { return minimizer.abandon(); });
+      [&]() -> auto& { return minimizer.abandon(); }, comm);
 
   const char* method = method_names.at(minimizer.options().method.index());
   const char* step = step_names.at(minimizer.options().step.index());

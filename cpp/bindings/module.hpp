@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "arrays.hpp"
+#include "thalweg/core/ranks.hpp"
 #include "thalweg/objectives/objective.hpp"
 #include "thalweg/operators/operator.hpp"
 
@@ -10,6 +11,7 @@
 
 namespace thalweg::detail {
 class DataMatrix;
+struct MatrixSource;
 class ObjectiveSeries;
 }  // namespace thalweg::detail
 
@@ -18,6 +20,9 @@ namespace thalweg::python {
 /// An operator on a matrix as thalweg._matrices describes it, which must outlive the operator.
 std::shared_ptr<detail::Operator> operator_from(py::handle description, int threads,
                                                 bool known_symmetric = false);
+
+/// The same for the matrix of a solve, which may be one rank's rows.
+detail::MatrixSource source_from(py::handle description);
 
 /// The same for the X of a linear model.
 std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int threads,
@@ -32,6 +37,10 @@ std::unique_ptr<detail::ObjectiveSeries> series_from(const py::tuple& descriptio
                                                      const Shape& shape, py::handle rows);
 
 bool needs_gil(const py::tuple& objective);
+
+/// For a thalweg._mpi.Ranks, or null for None. From here on the ranks are in step, and only the
+/// core may throw.
+Comm communicator_from(py::handle ranks);
 
 void bind_analyze(py::module_& module);
 void bind_solve(py::module_& module);

@@ -1,21 +1,20 @@
 #include "calls.hpp"
 #include "module.hpp"
-#include "thalweg/operators/data_matrix.hpp"
-#include "thalweg/operators/dense.hpp"
-#include "thalweg/operators/sparse.hpp"
+#include "thalweg/distributed/from_eigen.hpp"
 
 namespace thalweg::python {
 namespace {
 
-template <class Scalar>
-std::shared_ptr<detail::Operator> dense_operator(const py::array& a, int threads,
-                                                 bool known_symmetric) {
-  constexpr auto item = static_cast<py::ssize_t>(sizeof(Scalar));
-  const bool row_major = a.strides(1) == item;
-  const detail::SquareView<Scalar> view{static_cast<const Scalar*>(a.data()), a.shape(0),
-                                        a.strides(row_major ? 0 : 1) / item};
+/// Calls use(data, stride, row_major) for a matrix of floats or doubles, without the GIL.
+template <class Use>
+auto with_dense_lines(const py::array& a, const Use& use) {
+  const bool row_major = a.strides(1) == a.itemsize();
+  const Index stride = a.strides(row_major ? 0 : 1) / a.itemsize();
+  const bool single = a.itemsize() == sizeof(float);
+  const void* data = a.data();
   const py::gil_scoped_release released;
-  return std::make_shared<detail::DenseOperator<Scalar>>(view, row_major, threads, known_symmetric);
+  return single ? use(static_cast<const float*>(data), stride, row_major)
+                : use(static_cast<const double*>(data), stride, row_major);
 }
 
 template <class Int>
@@ -42,6 +41,37 @@ auto with_sparse_lines(const py::tuple& parts, const char* name, const Use& use)
   return use(sparse_lines<std::int64_t>(parts, name), by_rows);
 }
 
+double tolerance_of(const py::tuple& sparse) {
+  return sparse[5].cast<bool>() ? detail::symmetry_tolerance<float>
+                                : detail::symmetry_tolerance<double>;
+}
+
+bool is_matrix_free(py::handle description) {
+  return !py::isinstance<py::array>(description) && py::len(description) == 2;
+}
+
+MatrixFree map_from(py::handle description) {
+  const auto parts = py::reinterpret_borrow<py::tuple>(description);
+  return {parts[0].cast<Index>(), linear_map(parts[1], "A")};
+}
+
+detail::RowsHandle rows_from(py::handle description, const detail::Ranks& ranks, int threads) {
+  if (py::isinstance<py::array>(description)) {
+    const auto a = py::reinterpret_borrow<py::array>(description);
+    detail::require_all_columns(ranks, a.shape(1));
+    return with_dense_lines(a, [&](auto* data, Index stride, bool row_major) -> detail::RowsHandle {
+      using Rows = detail::RowsOfDense<std::decay_t<decltype(*data)>>;
+      return std::make_shared<Rows>(data, stride, row_major, ranks, threads);
+    });
+  }
+  const auto parts = py::reinterpret_borrow<py::tuple>(description);
+  return with_sparse_lines(parts, "A", [&](auto lines, bool /*by_rows*/) -> detail::RowsHandle {
+    detail::require_all_columns(ranks, lines.width);
+    using Rows = detail::RowsOfSparse<typename decltype(lines)::Integer>;
+    return std::make_shared<Rows>(lines, ranks, threads, tolerance_of(parts));
+  });
+}
+
 }  // namespace
 
 std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int threads,
@@ -66,22 +96,36 @@ std::shared_ptr<detail::Operator> operator_from(py::handle description, int thre
   if (py::isinstance<py::array>(description)) {
     const auto a = py::reinterpret_borrow<py::array>(description);
     detail::require_square(a.shape(0), a.shape(1));
-    return a.itemsize() == sizeof(float) ? dense_operator<float>(a, threads, known_symmetric)
-                                         : dense_operator<double>(a, threads, known_symmetric);
+    const Index n = a.shape(0);
+    return with_dense_lines(
+        a, [&](auto* data, Index stride, bool row_major) -> detail::OperatorHandle {
+          using Scalar = std::decay_t<decltype(*data)>;
+          return std::make_shared<detail::DenseOperator<Scalar>>(
+              detail::SquareView<Scalar>{data, n, stride}, row_major, threads, known_symmetric);
+        });
   }
+  if (is_matrix_free(description)) return detail::make_operator(map_from(description), threads);
   const auto parts = py::reinterpret_borrow<py::tuple>(description);
-  if (parts.size() == 2) {
-    return std::make_shared<detail::SymmetricMap>(
-        MatrixFree{parts[0].cast<Index>(), linear_map(parts[1], "A")});
-  }
-  const double tolerance = parts[5].cast<bool>() ? detail::symmetry_tolerance<float>
-                                                 : detail::symmetry_tolerance<double>;
+  const double tolerance = tolerance_of(parts);
   return with_sparse_lines(
       parts, "A", [&](auto lines, bool by_rows) -> std::shared_ptr<detail::Operator> {
         const py::gil_scoped_release released;
         return std::make_shared<detail::SparseOperator<typename decltype(lines)::Integer>>(
             lines, by_rows, threads, tolerance);
       });
+}
+
+detail::MatrixSource source_from(py::handle description) {
+  const auto wrap = [description](detail::Ranks* ranks, int threads) {
+    if (ranks == nullptr) return operator_from(description, threads);
+    if (is_matrix_free(description)) return detail::share_map(map_from(description), *ranks);
+    return detail::share_rows(*ranks, [&] { return rows_from(description, *ranks, threads); });
+  };
+  if (is_matrix_free(description)) return {map_from(description).size, wrap};
+  if (py::isinstance<py::array>(description))
+    return {static_cast<Index>(py::len(description)), wrap};
+  const auto parts = py::reinterpret_borrow<py::tuple>(description);
+  return {static_cast<Index>(py::len(parts[2])) - 1, wrap};
 }
 
 }  // namespace thalweg::python

@@ -16,15 +16,12 @@ auto columns_of(const Doubles& array) {
 py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, double rtol,
                        double atol, py::handle precondition, int precision,
                        const py::tuple& controls) {
-  const double started = detail::seconds_now();
   SolveOptions options;
   options.rtol = rtol;
   options.atol = atol;
   options.precondition = preconditioner_from(precondition);
   options.precision = static_cast<Precision>(precision);
   read_controls(controls, options);
-  const auto matrix = operator_from(a, options.threads);
-  options.max_time = std::max(0.0, options.max_time - (detail::seconds_now() - started));
 
   const Doubles b = doubles(right_side);
   const bool from_zero = start.is_none();
@@ -32,14 +29,15 @@ py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, do
   const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
-  LinearSolver solver(matrix, std::move(options));
+  const Comm comm = options.comm = communicator_from(controls[6]);
+  LinearSolver solver(source_from(a), std::move(options));
   glance = [&] { return solver.progress(); };
   const auto [result, interrupt] = run_interruptibly(
       true,
       [&]() -> auto& {
         return from_zero ? solver.solve(b_columns) : solver.solve(b_columns, x0_columns);
       },
-      [&]() -> auto& { return solver.abandon(); });
+      [&]() -> auto& { return solver.abandon(); }, comm);
 
   const auto per_column = [&](const Vector& figures) {
     return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);

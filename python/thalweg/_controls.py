@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from thalweg._arguments import Array, count, optional_count, optional_real, real, require_callable
 from thalweg._progress import Bar, Display, Table
 from thalweg._result import History, Iterate
+
+if TYPE_CHECKING:
+    from thalweg._mpi import Ranks
 
 Callback: TypeAlias = Callable[[Iterate], object]
 Record: TypeAlias = bool | Literal["scalars"]
@@ -57,6 +60,7 @@ def describe_controls(
     threads: object,
     restore: Restore,
     display: Display | None = None,
+    ranks: Ranks | None = None,
 ) -> tuple[Any, ...]:
     if callback is not None:
         require_callable(callback, "callback", "a function callback(state)")
@@ -72,6 +76,7 @@ def describe_controls(
         _record_level(history),
         thread_count(threads),
         display.update if isinstance(display, Bar) else None,
+        ranks,
     )
 
 

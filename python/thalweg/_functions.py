@@ -44,6 +44,16 @@ def _hessian_product(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function |
     return _HessianProduct(hess, args)
 
 
+def require_shareable(fun: Any, jac: Any) -> None:
+    """What the core cannot see, or sees only once the ranks are in step."""
+    if isinstance(jac, str):
+        raise ValueError(f"jac={jac!r} cannot be used with comm; give the gradient, with jac=True")
+    if isinstance(fun, BuiltIn) and fun._parts[0] != "native":
+        raise ValueError(
+            f"fun is a {type(fun).__name__}, which cannot be used with comm; pass a function"
+        )
+
+
 def describe_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> tuple[Any, ...]:
     extra = args if isinstance(args, tuple) else (args,)
     if isinstance(fun, BuiltIn):

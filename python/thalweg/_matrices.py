@@ -55,6 +55,15 @@ def describe(A: Any, size: int | None = None) -> tuple[Any, int]:
     return dense(matrix, "A", (FLOAT64, np.float32)), len(matrix)
 
 
+def describe_rows(A: Any, size: int) -> Any:
+    """The same for one rank's rows of A, or its operator on a slice of `size` entries."""
+    if is_operator(A):
+        return size, as_function(A, "A", size)
+    if _sparse.is_sparse(A):
+        return _sparse.describe(A, "A", by_rows=True)
+    return dense(A, "A", (FLOAT64, np.float32))
+
+
 def as_function(operator: Any, name: str, n: int) -> Callable[[Any], Any]:
     """v -> operator @ v, for a matrix, a LinearOperator or a callable."""
     if isinstance(operator, np.ndarray | list):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from thalweg import _backend, _matrices
+from thalweg import _backend, _matrices, _mpi
 from thalweg._arguments import Array, real_array
 from thalweg._bounds import describe_bounds
 from thalweg._controls import (
@@ -17,7 +17,7 @@ from thalweg._controls import (
     describe_tests,
     make_history,
 )
-from thalweg._functions import describe_objective
+from thalweg._functions import describe_objective, require_shareable
 from thalweg._plan import describe_method, describe_step
 from thalweg._progress import Progress, open_display
 from thalweg._result import Result, Status
@@ -54,6 +54,7 @@ def minimize(
     history: Record = False,
     progress: Progress = False,
     threads: int | None = None,
+    comm: Any = None,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
@@ -97,6 +98,10 @@ def minimize(
         True shows a bar on standard error, and "table" prints a line for each iteration.
     threads : int, optional
         By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
+        With `comm`, by default ``OMP_NUM_THREADS`` or else 1.
+    comm : mpi4py communicator, optional
+        Shares the run between its ranks, which all make this call. Each holds a slice of x, and
+        its `fun` returns the whole f and its slice of the gradient.
 
     Returns
     -------
@@ -111,6 +116,10 @@ def minimize(
     >>> tw.minimize(valley, [-1, 3], jac=True).x.round(9)
     array([2., 4.])
     """
+    if comm is not None and not isinstance(comm, _mpi.Ranks):
+        return _mpi.call_together(minimize, **locals())
+    if comm is not None:
+        require_shareable(fun, jac)
     objective = describe_objective(fun, args, jac, hess, hessp)
     earlier = x0 if isinstance(x0, Result) else None
     start = real_array(x0 if earlier is None else earlier.x, "x0")
@@ -131,10 +140,10 @@ def minimize(
         _matrices.describe_preconditioner(precondition, start.size),
     )
     tests = describe_tests(gtol, norm, ftol, fatol, xtol, maxfev)
-    display = open_display(progress, "minimize", 0.0, tests[0] or 0.0)
+    display = open_display(progress, "minimize", 0.0, tests[0] or 0.0, comm.rank if comm else 0)
     try:
         controls = describe_controls(
-            maxiter, max_time, callback, history, threads, restore, display
+            maxiter, max_time, callback, history, threads, restore, display, comm
         )
         outcome, interrupt, x, gradient, njev, *names, state = _backend.core.minimize(
             objective, start, None if saved is None else saved.state, plan, tests, controls

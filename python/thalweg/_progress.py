@@ -78,11 +78,14 @@ class Table(Display):
         return print_line
 
 
-def open_display(progress: object, title: str, rtol: float, atol: float) -> Display | None:
+def open_display(
+    progress: object, title: str, rtol: float, atol: float, rank: int = 0
+) -> Display | None:
+    """All ranks would show the same, so only the first does."""
     if progress is False or progress is None or progress is np.False_:
         return None
     if progress is True or progress is np.True_:
-        return Bar(title, rtol, atol)
+        return Bar(title, rtol, atol) if rank == 0 else None
     if isinstance(progress, str) and progress == "table":
-        return Table()
+        return Table() if rank == 0 else None
     raise ValueError(f"progress must be True, False or 'table', not {progress!r}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from thalweg import _backend, _complex, _matrices
+from thalweg import _backend, _complex, _matrices, _mpi
 from thalweg._arguments import Array, choice, numeric_array, real, real_array
 from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
 from thalweg._progress import Progress, open_display
@@ -34,6 +34,7 @@ def solve(
     history: Record = False,
     progress: Progress = False,
     threads: int | None = None,
+    comm: Any = None,
 ) -> Result:
     """Solve A·x = b for a symmetric positive definite A, by conjugate gradients.
 
@@ -67,6 +68,10 @@ def solve(
         True shows a bar on standard error, and "table" prints a line for each iteration.
     threads : int, optional
         By default the usable processors, or ``OMP_NUM_THREADS`` if that is less.
+        With `comm`, by default ``OMP_NUM_THREADS`` or else 1.
+    comm : mpi4py communicator, optional
+        Shares the run between its ranks, which all make this call. Each gives its block of rows
+        of A (or an operator on its slice) and its slice of b, and gets its slice of x.
 
     Returns
     -------
@@ -78,6 +83,8 @@ def solve(
     >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
     array([1., 2.])
     """
+    if comm is not None and not isinstance(comm, _mpi.Ranks):
+        return _mpi.call_together(solve, **locals())
     right_side = numeric_array(b, "b")
     shape = right_side.shape
     start = None if x0 is None else numeric_array(x0.x if isinstance(x0, Result) else x0, "x0")
@@ -90,9 +97,12 @@ def solve(
         n = sizes[0] if sizes else "n"
         raise ValueError(f"b has shape {shape}, but A needs ({n},) or ({n}, k)")
     hermitian = _complex.is_complex(A, right_side, start)
+    if hermitian and comm is not None:
+        raise TypeError("A, b and x0 must be real with comm; write the system as a real one")
     if hermitian:
         A, right_side, start, precondition = _complex.embed(A, right_side, start, precondition)
-    matrix, n = _matrices.describe(A, len(right_side))
+    n = len(right_side)
+    matrix = _matrices.describe(A, n)[0] if comm is None else _matrices.describe_rows(A, n)
 
     def restore(flat: Array) -> Array:
         points: Any = flat.view(np.complex128) if hermitian else flat
@@ -101,7 +111,7 @@ def solve(
         return cast("Array", points)
 
     tolerances = real(rtol, "rtol"), real(atol, "atol")
-    display = open_display(progress, "solve", *tolerances)
+    display = open_display(progress, "solve", *tolerances, comm.rank if comm else 0)
     try:
         outcome, interrupt, x, jac, *findings = _backend.core.solve(
             matrix,
@@ -110,7 +120,9 @@ def solve(
             *tolerances,
             _matrices.describe_preconditioner(precondition, n),
             PRECISIONS[choice(precision, "precision", PRECISIONS)],
-            describe_controls(maxiter, max_time, callback, history, threads, restore, display),
+            describe_controls(
+                maxiter, max_time, callback, history, threads, restore, display, comm
+            ),
         )
         if display:
             display.finish(outcome, jac, 2)

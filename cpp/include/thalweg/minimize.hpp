@@ -8,6 +8,8 @@
 #include "thalweg/descent/loop.hpp"
 #include "thalweg/descent/message.hpp"
 #include "thalweg/descent/options.hpp"
+#include "thalweg/distributed/shared_descent.hpp"
+#include "thalweg/distributed/shared_objective.hpp"
 #include "thalweg/objectives/callable.hpp"
 #include "thalweg/objectives/quadratic.hpp"
 
@@ -19,23 +21,18 @@ class Minimizer : detail::Interface {
   /// f is an Objective or a callable, as for `minimize`, and must outlive the minimizer.
   template <class Function>
   Minimizer(Function& f, Index n, MinimizeOptions options = {})
-      : objective_(adopt(f)),
-        options_(detail::resolve(std::move(options), objective_, n)),
-        space_(n, options_.threads),
-        box_(options_.bounds, n),
-        state_(n, box_.restricts()),
-        evaluator_(objective_, space_, box_, state_, timer_),
-        preconditioner_(detail::make_preconditioner(options_, objective_, n)),
-        observer_(options_.history, options_.callback, result_.history),
-        loop_(options_, evaluator_, preconditioner_.get(), observer_) {}
+      : Minimizer(adopt(f), n, std::move(options)) {}
 
   /// The options with the method and step that were chosen.
   const MinimizeOptions& options() const { return options_; }
 
   /// The result lasts until the next call, and has no checkpoint: see `checkpoint`.
   MinimizeResult& run(const Eigen::Ref<const Vector>& x0) {
-    detail::require(x0.size() == space_.size(), "x0 must have ", space_.size(), " entries");
-    detail::require_finite("x0", x0);
+    if (options_.comm) detail::require_same_start(ranks_, nullptr);
+    ranks_.together([&] {
+      detail::require(x0.size() == space_.size(), "x0 must have ", space_.size(), " entries");
+      detail::require_finite("x0", x0);
+    });
     state_.now.x = x0;
     box_.project(state_.now.x);
     reset();
@@ -44,19 +41,22 @@ class Minimizer : detail::Interface {
 
   /// Goes on with a run, through the same iterates as if it had not stopped.
   MinimizeResult& resume(const Checkpoint& checkpoint) {
+    if (options_.comm) detail::require_same_start(ranks_, &checkpoint);
     state_.now.x.setZero();
     reset();
-    auto archive = detail::Archive::loading(checkpoint);
-    persist(archive);
-    detail::Archive::check(state_.now.x.allFinite() && state_.reach.allFinite(), "x");
+    ranks_.together([&] {
+      auto archive = detail::Archive::loading(checkpoint);
+      persist(archive);
+      detail::Archive::check(state_.now.x.allFinite() && state_.reach.allFinite(), "x");
+    });
     Vector inside = state_.now.x;
     box_.project(inside);
     if (state_.best.f < state_.now.f) {
       const Vector best = state_.best.x;
       box_.project(state_.best.x);
-      if (best != state_.best.x) state_.best.f = infinity;
+      if (space_.any(best != state_.best.x)) state_.best.f = infinity;
     }
-    if (inside != state_.now.x || !state_.measure(space_, box_)) return run(inside);
+    if (space_.any(inside != state_.now.x) || !state_.measure(space_, box_)) return run(inside);
     // The objective may have changed, so the saved values are not trusted for a result.
     state_.evaluated = false;
     state_.now.has_gradient = true;
@@ -81,15 +81,51 @@ class Minimizer : detail::Interface {
   }
 
  private:
+  /// An objective, and its owner if the caller gave something else.
+  struct Adopted {
+    Objective* objective;
+    std::unique_ptr<Objective> adapter;
+  };
+
+  Minimizer(Adopted f, Index n, MinimizeOptions options)
+      : adapter_(std::move(f.adapter)),
+        ranks_(options.comm, n),
+        options_(settled(std::move(options), *f.objective, n)),
+        shared_(*f.objective, ranks_),
+        objective_(options_.comm ? shared_ : *f.objective),
+        space_(n, options_.threads, ranks_.if_shared()),
+        box_(ranks_.together([&] { return detail::Box(options_.bounds, n); })),
+        state_(n, space_.any(box_.restricts())),
+        timer_(ranks_.if_shared()),
+        evaluator_(objective_, space_, box_, state_, timer_),
+        preconditioner_(ranks_.together([&] {
+          return detail::make_preconditioner(options_, objective_, n, ranks_.if_shared());
+        })),
+        observer_(options_.history, options_.callback, result_.history, ranks_.if_shared()),
+        loop_(ranks_.together([this, is_watched = space_.any(observer_.active())] {
+          return detail::DescentLoop(options_, evaluator_, preconditioner_.get(), observer_,
+                                     is_watched);
+        })) {}
+
+  MinimizeOptions settled(MinimizeOptions&& options, Objective& objective, Index n) {
+    if (!options.comm) return detail::resolve(std::move(options), objective, n);
+    MinimizeOptions resolved = ranks_.together([&] {
+      detail::require_shareable(options, objective);
+      return detail::resolve(std::move(options), objective, n);
+    });
+    detail::share_options(resolved, objective, ranks_);
+    return resolved;
+  }
+
   template <class Function>
-  Objective& adopt(Function& f) {
+  static Adopted adopt(Function& f) {
     if constexpr (std::is_base_of_v<Objective, Function>) {
       static_assert(!std::is_const_v<Function>,
                     "an Objective holds work space, so cannot be const");
-      return f;
+      return {&f, nullptr};
     } else {
-      adapter_ = std::make_unique<detail::CallableObjective<Function>>(f);
-      return *adapter_;
+      auto adapter = std::make_unique<detail::CallableObjective<Function>>(f);
+      return {adapter.get(), std::move(adapter)};
     }
   }
 
@@ -196,8 +232,10 @@ class Minimizer : detail::Interface {
   }
 
   std::unique_ptr<Objective> adapter_;
-  Objective& objective_;
+  detail::Ranks ranks_;
   MinimizeOptions options_;
+  detail::SharedObjective shared_;
+  Objective& objective_;
   detail::Space space_;
   detail::Box box_;
   detail::State state_;

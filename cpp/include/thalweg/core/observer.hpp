@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "thalweg/core/memory.hpp"
+#include "thalweg/core/ranks.hpp"
 #include "thalweg/core/text.hpp"
 #include "thalweg/core/types.hpp"
 
@@ -54,10 +55,10 @@ namespace detail {
 /// Passes iterates to the history and the callback.
 class Observer {
  public:
-  Observer(Record record, const Callback& callback, History& history)
-      : record_(record), callback_(callback), history_(history) {}
+  Observer(Record record, const Callback& callback, History& history, Ranks* ranks)
+      : record_(record), callback_(callback), history_(history), ranks_(ranks) {}
 
-  /// False if nobody looks, so that a loop can skip preparing an iterate.
+  /// False if nobody in this process looks, so that a loop can skip preparing an iterate.
   bool active() const { return record_ != Record::nothing || callback_; }
 
   void clear() {
@@ -69,7 +70,7 @@ class Observer {
 
   void record(const Iterate& iterate) {
     if (record_ == Record::nothing) return;
-    if (record_ == Record::everything) append_point(iterate.x);
+    if (record_ == Record::everything) attempt(ranks_, [&] { append_point(iterate.x); });
     if (!history_.fun.empty()) history_.step.push_back(iterate.step);
     history_.fun.push_back(iterate.fun);
     history_.grad_norm.push_back(iterate.grad_norm);
@@ -78,7 +79,9 @@ class Observer {
   /// Records the iterate, and returns true if the callback asks to stop.
   bool notify(const Iterate& iterate) {
     record(iterate);
-    return callback_ && callback_(iterate);
+    bool stop = false;
+    if (callback_) attempt(ranks_, [&] { stop = callback_(iterate); });
+    return stop;
   }
 
   /// Replaces the last entry's figures by ones that were recomputed from scratch.
@@ -101,6 +104,7 @@ class Observer {
   Record record_;
   const Callback& callback_;
   History& history_;
+  Ranks* ranks_;
 };
 
 }  // namespace detail

@@ -1,22 +1,27 @@
 #pragma once
 
 #include <cmath>
+#include <optional>
 
+#include "thalweg/core/ranks.hpp"
 #include "thalweg/core/types.hpp"
 #include "thalweg/kernels/sweep.hpp"
 
 namespace thalweg::detail {
 
-/// The vectors of one run. Every inner product and norm is taken here.
+/// The vectors of one run. Every inner product and norm is taken here, so this alone knows whether
+/// they are slices, of which other ranks hold the rest.
 class Space {
  public:
-  Space(Index size, int threads)
-      : size_(size), team_(choose_team(threads, static_cast<double>(size), sweep_grain)) {}
+  Space(Index size, int threads, Ranks* ranks = nullptr)
+      : size_(size),
+        team_(choose_team(threads, static_cast<double>(size), sweep_grain)),
+        ranks_(ranks) {}
 
   Index size() const { return size_; }
   /// The entries of a whole vector, and how many of them come before this process's.
-  Index dimension() const { return size_; }
-  Index offset() const { return 0; }
+  Index dimension() const { return ranks_ != nullptr ? ranks_->dimension() : size_; }
+  Index offset() const { return ranks_ != nullptr ? ranks_->offset() : 0; }
   Team team() const { return team_; }
 
   /// A fused pass (see sweep.hpp) whose tally still has to go through `combine`.
@@ -26,14 +31,14 @@ class Space {
   }
 
   /// Completes partial sums, which are followed by partial maxima.
-  void combine(double* /*values*/, Index /*sums*/, Index /*peaks*/ = 0) const {}
+  void combine(double* values, Index sums, Index peaks = 0) const {
+    if (ranks_ != nullptr) ranks_->combine(values, sums, peaks);
+  }
 
   /// A fused pass with its finished sums and maxima.
   template <int Sums, int Peaks = 0, class Body>
   THALWEG_INLINE Tally<Sums + Peaks> reduce(const Body& body) const {
-    auto tally = partial<Sums, Peaks>(body);
-    combine(tally.data(), Sums, Peaks);
-    return tally;
+    return completed<Sums, Peaks>(partial<Sums, Peaks>(body));
   }
 
   /// A fused pass that only writes; its body takes the cursor alone.
@@ -49,9 +54,9 @@ class Space {
   }
 
   /// A pass over many vectors, a block that fits in cache at a time. body(block, sums) adds to
-  /// `count` sums, which end up in the first column of `tallies`.
+  /// `count` partial sums, which end up in the first column of `tallies`.
   template <class Body>
-  void reduce_blocks(Matrix& tallies, Index count, const Body& body) const {
+  void partial_blocks(Matrix& tallies, Index count, const Body& body) const {
     constexpr Index block = 1024;
     parallel_for(team_, 1, [&](int lane, int /*turn*/) {
       double* sums = tallies.col(lane).data();
@@ -64,17 +69,24 @@ class Space {
     for (int lane = 1; lane < team_.lanes; ++lane) {
       tallies.col(0).head(count) += tallies.col(lane).head(count);
     }
+  }
+
+  /// The same with finished sums.
+  template <class Body>
+  void reduce_blocks(Matrix& tallies, Index count, const Body& body) const {
+    partial_blocks(tallies, count, body);
     combine(tallies.data(), count);
   }
 
-  double sum(double part) const {
-    combine(&part, 1);
-    return part;
-  }
+  double sum(double part) const { return completed<1, 0>({part})[0]; }
+  double largest(double part) const { return completed<0, 1>({part})[0]; }
 
-  double largest(double part) const {
-    combine(&part, 0, 1);
-    return part;
+  /// Whether the condition holds in any process.
+  bool any(bool condition) const { return ranks_ != nullptr ? ranks_->any(condition) : condition; }
+
+  /// Why the ranks should stop, as of the last reduction.
+  std::optional<Status> reason_to_stop() const {
+    return ranks_ != nullptr ? ranks_->reason_to_stop() : std::nullopt;
   }
 
   double partial_dot(const Vector& u, const Vector& v) const {
@@ -107,8 +119,18 @@ class Space {
   }
 
  private:
+  /// Through a copy, so that a run on its own keeps its tally in registers.
+  template <int Sums, int Peaks>
+  THALWEG_INLINE Tally<Sums + Peaks> completed(Tally<Sums + Peaks> tally) const {
+    if (ranks_ == nullptr) return tally;
+    Tally<Sums + Peaks> shared = tally;
+    ranks_->combine(shared.data(), Sums, Peaks);
+    return shared;
+  }
+
   Index size_;
   Team team_;
+  Ranks* ranks_;
 };
 
 /// A power of two within a factor of two of `magnitude`: dividing by it changes no digit.

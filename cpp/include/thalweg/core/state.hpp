@@ -186,14 +186,14 @@ struct State {
 
   void project_gradient(const Space& space, const Box& box, const Point& point) {
     free_g.swap(last_free_g);
-    double changed = 0;
+    bool changed = false;
     for (Index i = 0; i < free.size(); ++i) {
       const bool held = box.blocks(i, point.x[i], -point.g[i]);
-      if (free[i] != (held ? 0 : 1)) changed = 1;
+      if (free[i] != (held ? 0 : 1)) changed = true;
       free[i] = held ? 0 : 1;
       free_g[i] = held ? 0 : point.g[i];
     }
-    if (space.sum(changed) > 0) ++face;
+    if (space.any(changed)) ++face;
   }
 
   double moved_ = 0;

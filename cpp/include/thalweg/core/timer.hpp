@@ -4,6 +4,7 @@
 #include <chrono>
 #include <functional>
 
+#include "thalweg/core/ranks.hpp"
 #include "thalweg/core/status.hpp"
 #include "thalweg/core/types.hpp"
 #include "thalweg/kernels/parallel.hpp"
@@ -17,18 +18,24 @@ inline double seconds_now() {
 /// Keeps the time limit and calls the host's `poll` hook now and then.
 class Timer {
  public:
+  explicit Timer(Ranks* ranks = nullptr) : ranks_(ranks) {}
+
   void start(double limit, const std::function<void()>& poll) {
     poll_ = &poll;
     last_read_ = last_poll_ = seconds_now();
     deadline_ = last_read_ + limit;
     piece_ = 0;
-    stride_ = countdown_ = 1;
+    stride_ = countdown_ = pieces_ = 1;
+    if (ranks_ != nullptr) ranks_->begin([this] { return is_late_at(seconds_now()); });
   }
 
   /// Call between pieces of work. True if `pieces` more like the recent ones would end too late.
-  bool expired(int pieces = 1) { return --countdown_ <= 0 && read_clock(pieces); }
+  /// Ranks go by all their clocks at the last reduction.
+  bool expired(int pieces = 1) {
+    return --countdown_ <= 0 && (ranks_ == nullptr ? read_clock(pieces) : read_votes(pieces));
+  }
 
-  /// For long work outside the iterations: throws Halt if time is up.
+  /// For long work outside the iterations: throws Halt, on this rank alone, if time is up.
   void check() {
     if (read_clock(1)) throw Halt{Status::max_time};
   }
@@ -41,6 +48,17 @@ class Timer {
   static constexpr double quick_stride = 1e-4;  // below this, reading the clock shows in profiles
   static constexpr int longest_stride = 64;
   static constexpr double memory = 0.9;  // one short piece must not hide the long ones around it
+
+  bool is_late_at(double now) const {
+    return now + pieces_ * std::max(now - last_read_, memory * piece_) >= deadline_;
+  }
+
+  bool read_votes(int pieces) {
+    ranks_->attempt([&] { read_clock(pieces); });
+    pieces_ = pieces;
+    countdown_ = 1;  // another rank may have a limit
+    return ranks_->is_late();
+  }
 
   bool read_clock(int pieces) {
     const double now = seconds_now();
@@ -56,11 +74,13 @@ class Timer {
     return now + pieces * piece_ >= deadline_;
   }
 
+  Ranks* ranks_;
   const std::function<void()>* poll_ = nullptr;
   double deadline_ = infinity;
   double last_read_ = 0;
   double last_poll_ = 0;
   double piece_ = 0;
+  int pieces_ = 1;
   int stride_ = 1;
   int countdown_ = 1;
 };

@@ -14,12 +14,14 @@ namespace thalweg::detail {
 /// The one descent loop: a direction, a step rule, the stopping tests and an observer.
 class DescentLoop {
  public:
+  /// `is_watched` says whether the observer is active, on this rank or another.
   DescentLoop(const MinimizeOptions& options, Evaluator& evaluator, Operator* preconditioner,
-              Observer& observer)
+              Observer& observer, bool is_watched)
       : options_(options),
         evaluator_(evaluator),
         state_(evaluator.state()),
         observer_(observer),
+        is_watched_(is_watched),
         line_(make_line(evaluator)),
         direction_(make_chosen<Direction>(options.method,
                                           [&](const auto& settings) {
@@ -61,7 +63,7 @@ class DescentLoop {
       if (!line_->advance(alpha)) return status;
       state_.last_slope = 0;  // this step says nothing about the next
       forget_course();
-      if (observer_.active() && observer_.notify(iterate())) return Status::stopped;
+      if (is_asked_to_stop()) return Status::stopped;
     }
   }
 
@@ -101,10 +103,14 @@ class DescentLoop {
         return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
       }
 
-      if (observer_.active() && observer_.notify(iterate())) return Status::stopped;
+      if (is_asked_to_stop()) return Status::stopped;
       if (is_one_of<Fixed>(options_.step) && is_diverging(state_)) return Status::diverged;
       if (is_stuck()) return conclude();
     }
+  }
+
+  bool is_asked_to_stop() {
+    return is_watched_ && evaluator_.space().any(observer_.notify(iterate()));
   }
 
   void forget_course() {
@@ -188,6 +194,7 @@ class DescentLoop {
   Evaluator& evaluator_;
   State& state_;
   Observer& observer_;
+  bool is_watched_;
   std::unique_ptr<Line> line_;
   std::unique_ptr<Direction> direction_;
   std::unique_ptr<StepRule> rule_;

@@ -59,10 +59,13 @@ struct MinimizeOptions {
 
   Callback callback{};
   Record history = Record::nothing;
-  /// 0 means the usable processors, or OMP_NUM_THREADS if that is less.
+  /// 0 means the usable processors, or OMP_NUM_THREADS if that is less. With `comm` it means
+  /// OMP_NUM_THREADS, or else 1.
   int threads = 0;
   /// Called about 25 times a second on the calling thread. It may throw to abandon the run.
   std::function<void()> poll{};
+  /// Shares the run between processes, each with its slice of every vector: see mpi.hpp.
+  Comm comm{};
 };
 
 struct MinimizeResult : Outcome {
@@ -72,4 +75,12 @@ struct MinimizeResult : Outcome {
   Checkpoint checkpoint;  ///< Filled by `minimize`, which takes the result back to resume.
 };
 
+namespace detail {
+
+template <class... Alternatives, class Variant>
+bool is_one_of(const Variant& choice) {
+  return (std::holds_alternative<Alternatives>(choice) || ...);
+}
+
+}  // namespace detail
 }  // namespace thalweg

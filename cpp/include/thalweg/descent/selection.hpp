@@ -10,11 +10,6 @@
 
 namespace thalweg::detail {
 
-template <class... Alternatives, class Variant>
-bool is_one_of(const Variant& choice) {
-  return (std::holds_alternative<Alternatives>(choice) || ...);
-}
-
 inline bool is_preconditioned(const MinimizeOptions& options) {
   const auto* kind = std::get_if<Precondition>(&options.precondition);
   return kind == nullptr || (*kind != Precondition::none && *kind != Precondition::automatic);
@@ -24,7 +19,7 @@ inline Method best_method(const MinimizeOptions& options, Objective& objective, 
   // Up to here a dense matrix costs about as much as the pairs of L-BFGS, and is more robust.
   constexpr Index small = 100;
   if (is_one_of<Fixed, Schedule, BarzilaiBorwein>(options.step)) return Steepest{};
-  if (options.bounds) return LBFGS{};
+  if (options.bounds || options.comm) return LBFGS{};
   if (objective.constant_hessian() != nullptr) return CG{};
   if (objective.has_hessian() && !objective.is_quadratic()) return Newton{};
   if (n <= small && !is_preconditioned(options)) return BFGS{};
@@ -38,7 +33,7 @@ inline Step best_step(const Method& method) {
 
 /// The options, checked, with every Auto replaced by a choice.
 inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, Index n) {
-  require(n > 0, "x0 is empty; give at least one unknown");
+  require(n > 0 || options.comm, "x0 is empty; give at least one unknown");
   require(objective.size() < 0 || objective.size() == n, "x0 has ", n,
           " entries but the objective has ", objective.size(), " unknowns; make them agree");
   require_tolerance("gtol", options.gtol.value_or(0));
@@ -64,9 +59,9 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
 
 /// Null for none. A quadratic that cannot be factored gets none, and its run finds out why.
 inline std::unique_ptr<Operator> make_preconditioner(const MinimizeOptions& options,
-                                                     Objective& objective, Index n) {
+                                                     Objective& objective, Index n, Ranks* ranks) {
   if (const auto* map = std::get_if<LinearMap>(&options.precondition)) {
-    return std::make_unique<MatrixFreeOperator>(*map, n, "precondition");
+    return std::make_unique<MatrixFreeOperator>(*map, n, "precondition", ranks);
   }
   const Precondition kind = std::get<Precondition>(options.precondition);
   if (kind == Precondition::none) return nullptr;

@@ -37,6 +37,7 @@ class LbfgsDirection final : public Direction {
         work_(preconditioner != nullptr ? space_.size() : 0),
         preconditioned_(work_.size()),
         table_(Vector::Zero(memory * memory)),
+        batch_(memory * (memory + 3) / 2),
         weights_(memory),
         inverse_sy_(memory),
         sums_(space_.tallies(2 * memory)) {}
@@ -45,8 +46,7 @@ class LbfgsDirection final : public Direction {
     const bool informed = gamma_ > 0;
     if (!informed && preconditioner_ == nullptr) guess_inverse_hessian(evaluator_, diagonal_);
     const bool current = std::exchange(restored_, false) || face_ == state.face;
-    const Index first = current ? max<Index>(pairs_.size() - 1, 0) : 0;
-    for (Index j = first; j < pairs_.size(); ++j) tabulate(state, j);
+    tabulate(state, current ? max<Index>(pairs_.size() - 1, 0) : 0);
     face_ = state.face;
     first_loop();
     apply_initial_inverse(state, informed ? gamma_ : 1);
@@ -141,17 +141,23 @@ class LbfgsDirection final : public Direction {
     if (gamma > 0 && gamma < infinity) gamma_ = gamma;
   }
 
-  /// Fills in sᵢᵀyⱼ for i ≤ j, and leaves each sᵢᵀg in `weights_`.
-  void tabulate(const State& state, Index j) {
-    const View y = free_part(state, j);
-    const Index count = j + 1;
-    space_.reduce_blocks(sums_, 2 * count, [&](Range block, double* sums) {
-      pairs_.add_dots(Pairs::steps, count, block, sums, y, state.gradient());
-    });
-    for (Index i = 0; i < count; ++i) {
-      sy(i, j) = sums_(2 * i, 0);
-      weights_[i] = sums_(2 * i + 1, 0);
+  /// Fills in sᵢᵀyⱼ for i ≤ j from j = first on, and leaves each sᵢᵀg in `weights_`.
+  void tabulate(const State& state, Index first) {
+    double* next = batch_.data();
+    for (Index j = first; j < pairs_.size(); ++j) {
+      const View y = free_part(state, j);
+      space_.partial_blocks(sums_, 2 * (j + 1), [&](Range block, double* sums) {
+        pairs_.add_dots(Pairs::steps, j + 1, block, sums, y, state.gradient());
+      });
+      for (Index i = 0; i <= j; ++i) *next++ = sums_(2 * i, 0);
     }
+    for (Index i = 0; i < pairs_.size(); ++i) *next++ = sums_(2 * i + 1, 0);
+    space_.combine(batch_.data(), next - batch_.data());
+    next = batch_.data();
+    for (Index j = first; j < pairs_.size(); ++j) {
+      for (Index i = 0; i <= j; ++i) sy(i, j) = *next++;
+    }
+    std::copy_n(next, pairs_.size(), weights_.data());
   }
 
   void first_loop() {
@@ -176,7 +182,7 @@ class LbfgsDirection final : public Direction {
       hold(state, block, p);
     };
     if (preconditioner_ != nullptr) {
-      space_.reduce_blocks(sums_, 0, [&](Range block, double* /*sums*/) { subtract(block); });
+      space_.partial_blocks(sums_, 0, [&](Range block, double* /*sums*/) { subtract(block); });
       preconditioner_->apply(p, preconditioned_);
     }
     space_.reduce_blocks(sums_, pairs_.size(), [&](Range block, double* sums) {
@@ -219,6 +225,7 @@ class LbfgsDirection final : public Direction {
   Vector work_;
   Vector preconditioned_;
   Vector table_;
+  Vector batch_;  ///< The new entries of the table and the weights, for one reduction.
   Vector weights_;
   Vector inverse_sy_;
   Matrix sums_;

@@ -15,7 +15,8 @@ inline double trust_in_sizes(const Space& space, const State& state) {
   constexpr Index most_samples = 1000;
   const Vector& g = state.gradient();
   std::array<double, 5> sums{};
-  for (Index i = 0; i < g.size(); i += 1 + g.size() / most_samples) {
+  const Index gap = 1 + space.dimension() / most_samples;
+  for (Index i = (gap - space.offset() % gap) % gap; i < g.size(); i += gap) {
     if (state.now.x[i] == 0 || g[i] == 0) continue;
     const double u = std::log(abs(state.now.x[i]) / state.x_peak);
     const double v = std::log(abs(g[i]) / state.grad_peak);

@@ -18,8 +18,8 @@ class SecantPairs {
   enum Side : std::uint8_t { steps, changes };
 
   SecantPairs(Index n, Index capacity) : n_(n), capacity_(capacity) {
-    require_memory(2 * bytes_of<Stored>(n, capacity) + bytes_of(capacity, capacity), "method lbfgs",
-                   "give it less memory");
+    require_memory(2 * bytes_of<Stored>(n, capacity) + 1.5 * bytes_of(capacity, capacity),
+                   "method lbfgs", "give it less memory");
     storage_.resize(2 * n * capacity);
     ratios_.setOnes(capacity);
   }
@@ -90,11 +90,6 @@ class SecantPairs {
   }
 
  private:
-  struct Address {
-    const Stored* first;
-    const Stored* data() const { return first; }
-  };
-
   Stored* data(Side side, Index pair) { return storage_.data() + (2 * slot(pair) + side) * n_; }
 
   /// Several vectors at a time, as one stream cannot keep the memory bus busy.
@@ -103,11 +98,11 @@ class SecantPairs {
     constexpr int streams = 3;
     Index i = 0;
     for (; i + streams <= pairs; i += streams) {
-      std::array<Address, streams> group{};
+      std::array<Address<const Stored>, streams> group{};
       for (int k = 0; k < streams; ++k) group[k] = {data(side, i + k)};
       body(i, group);
     }
-    for (; i < pairs; ++i) body(i, std::array<Address, 1>{{{data(side, i)}}});
+    for (; i < pairs; ++i) body(i, std::array<Address<const Stored>, 1>{{{data(side, i)}}});
   }
 
   Index n_;

@@ -20,28 +20,32 @@ struct SparseView {
   const Int* starts = nullptr;  ///< lines + 1 of them.
   Index lines = 0;
   Index width = 0;
+  // A block on the diagonal of a larger matrix has gaps between its lines, and a first index.
+  const Int* ends = starts + 1;
+  Index origin = 0;
 
+  /// Those in the gaps count too.
   Index entries() const { return starts[lines]; }
-  Range line(Index i) const { return {starts[i], starts[i + 1]}; }
+  Range line(Index i) const { return {starts[i], ends[i]}; }
+  Index index(Index k) const { return indices[k] - origin; }
 
   THALWEG_INLINE double dot(Index i, const double* x) const {
     // Two sums hide the latency of the additions in a long line.
     double even = 0;
     double odd = 0;
     Index k = starts[i];
-    const Index end = starts[i + 1];
+    const Index end = ends[i];
     for (; k + 1 < end; k += 2) {
-      even += values[k] * x[indices[k]];
-      odd += values[k + 1] * x[indices[k + 1]];
+      even += values[k] * x[index(k)];
+      odd += values[k + 1] * x[index(k + 1)];
     }
-    if (k < end) even += values[k] * x[indices[k]];
+    if (k < end) even += values[k] * x[index(k)];
     return even + odd;
   }
 
   /// y += weight·line i.
   THALWEG_INLINE void add(Index i, double weight, double* y) const {
-    for (Index k = starts[i], end = starts[i + 1]; k < end; ++k)
-      y[indices[k]] += weight * values[k];
+    for (Index k = starts[i], end = ends[i]; k < end; ++k) y[index(k)] += weight * values[k];
   }
 
   /// Part `part` of `parts` runs of lines with about equal work.

@@ -41,6 +41,14 @@ struct EntryCursor {
   }
 };
 
+/// Bare memory, for a cursor to treat as a vector.
+template <class Number>
+struct Address {
+  using Scalar = Number;
+  Number* first;
+  Number* data() const { return first; }
+};
+
 template <int Size>
 using Tally = std::array<double, Size>;
 

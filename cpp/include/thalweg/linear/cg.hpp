@@ -30,7 +30,7 @@ class ConjugateGradient {
     const auto size = static_cast<std::size_t>(count);
     while (columns_.size() > size) columns_.pop_back();
     columns_.reserve(size);
-    while (columns_.size() < size) columns_.emplace_back(space_.size());
+    while (columns_.size() < size) columns_.emplace_back(space_.size(), space_.dimension());
     active_.reserve(size);
     chosen_.reserve(size);
     products_.reserve(size);
@@ -38,6 +38,7 @@ class ConjugateGradient {
     return columns_;
   }
 
+  std::vector<Column>& columns() { return columns_; }
   const std::vector<Column>& columns() const { return columns_; }
   Count iterations() const { return iterations_; }
   Count products() const { return product_count_; }
@@ -50,8 +51,7 @@ class ConjugateGradient {
     chosen_.clear();
     for (Column& column : columns_) open(column);
     multiply_as_given();
-    const bool indefinite =
-        space_.sum(negative_diagonal_entry(equipment_.matrix()) < 0 ? 0 : 1) > 0;
+    const bool indefinite = space_.any(negative_diagonal_entry(equipment_.matrix()) >= 0);
     for (Column* column : active_) {
       check_.open(*column);
       if (indefinite && column->b_norm > 0) fail(*column, Flaw::diagonal);
@@ -243,7 +243,9 @@ class ConjugateGradient {
       sums_[k] = free_dot ? *free_dot : space_.partial_dot(active_[k]->p, active_[k]->q);
     }
     space_.combine(sums_.data(), static_cast<Index>(active_.size()));
-    if (!choose_lengths()) return false;
+    // A rank's callback is heard in that reduction, while x is still the iterate that it saw.
+    if (const auto reason = space_.reason_to_stop()) halt(*reason);
+    if (active_.empty() || !choose_lengths()) return false;
 
     for (std::size_t k = 0; k < active_.size(); ++k) {
       Column& column = *active_[k];

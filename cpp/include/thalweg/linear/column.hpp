@@ -16,7 +16,9 @@ enum class Flaw : std::uint8_t { diagonal, pivot, curvature, singular, precondit
 /// The CG recurrence for one right-hand side. r, z and p are kept in units of `scale`, so that
 /// their squares neither overflow nor underflow whatever the size of b.
 struct Column {
-  explicit Column(Index n) : b(n), x(n), r(n), z(n), p(n), q(n), best_x(n), estimates(n) {}
+  /// For slices of n entries, of vectors with `dimension`.
+  Column(Index n, Index dimension)
+      : b(n), x(n), r(n), z(n), p(n), q(n), best_x(n), estimates(dimension) {}
 
   Vector b;
   Vector x;
@@ -33,6 +35,7 @@ struct Column {
   double last_rz = 0;  ///< 0 to start afresh along z.
   double alpha = 0;
   double beta = 0;
+  double fun = 0;  ///< ½xᵀAx − bᵀx by a recurrence, for a shared run, which sets it at the start.
   double error_weight = 0;  ///< ‖error‖²_A is about this times ‖r‖² / λmin.
 
   double b_norm = 0;
@@ -54,6 +57,7 @@ struct Column {
     const double length = alpha;
     const double stride = alpha * scale;
     checked = false;
+    fun -= 0.5 * stride * (scale * rz);
     const auto move = [&](auto at) THALWEG_INLINE_LAMBDA {
       const auto residual = at(r) - length * at(q);
       at.store(x, at(x) + stride * at(p));

@@ -27,6 +27,10 @@ class Equipment : public Interface {
   /// Applies M⁻¹, or is null. One that has a `diagonal` is that diagonal.
   Operator* preconditioner() const { return preconditioner_; }
 
+  // What a result says was used.
+  virtual const char* precondition_name() const { return ""; }
+  virtual const char* precision_name() const { return "double"; }
+
   /// Called before each iteration. Returns true if the preconditioner changed.
   virtual bool review(const Pace& /*pace*/) { return false; }
 

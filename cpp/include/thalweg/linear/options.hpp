@@ -28,10 +28,13 @@ struct SolveOptions {
   double max_time = infinity;
   Callback callback{};
   Record history = Record::nothing;
-  /// 0 means the usable processors, or OMP_NUM_THREADS if that is less.
+  /// 0 means the usable processors, or OMP_NUM_THREADS if that is less. With `comm` it means
+  /// OMP_NUM_THREADS, or else 1.
   int threads = 0;
   /// Called about 25 times a second on the calling thread. It may throw to abandon the run.
   std::function<void()> poll{};
+  /// Shares the run between processes, each with its slice of every vector: see mpi.hpp.
+  Comm comm{};
 };
 
 /// `Values` is Vector for one right-hand side and Matrix for several, which makes the

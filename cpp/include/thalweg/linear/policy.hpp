@@ -1,6 +1,5 @@
 #pragma once
 
-#include <array>
 #include <cmath>
 #include <memory>
 #include <optional>
@@ -43,11 +42,8 @@ class Policy final : public Equipment {
     }
   }
 
-  const char* precondition_name() const {
-    static constexpr std::array names{"operator", "none", "jacobi", "ichol", "lowrank", "cholesky"};
-    return names.at(static_cast<std::size_t>(kind_));
-  }
-  const char* precision_name() const { return has_rounded_ ? "mixed" : "double"; }
+  const char* precondition_name() const override { return name_of(kind_); }
+  const char* precision_name() const override { return has_rounded_ ? "mixed" : "double"; }
 
   bool review(const Pace& pace) override {
     const Count generation = generation_;

@@ -29,6 +29,9 @@ class SparseFactoring {
   /// The same, or a guess if there is no ordering yet.
   double likely_price() const { return likely_; }
 
+  /// Of the factor that `price` was for.
+  Fill fill() const { return use_plan_ ? plan_->fill() : envelope_.value_or(Fill{}); }
+
   /// In the way that `price` found. Null if the matrix is not positive definite.
   std::unique_ptr<Operator> factor() {
     if (use_plan_) return factor_sparse(std::move(plan_), timer_);

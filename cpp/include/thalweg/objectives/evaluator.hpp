@@ -175,12 +175,7 @@ class Evaluator {
 
  private:
   void accept_gradient(Point& point) {
-    if (point.g.size() != point.x.size()) {
-      const Index returned = point.g.size();
-      point.g.resize(point.x.size());
-      refuse("the gradient has ", returned, " entries but x has ", point.x.size(),
-             "; give one for each entry of x");
-    }
+    require_gradient_size(point.g, point.x.size());
     point.has_gradient = true;
     ++gradients_;
   }

@@ -70,4 +70,15 @@ class Objective : public detail::Interface {
   }
 };
 
+namespace detail {
+
+/// Leaves g with n entries, whether or not it throws.
+inline void require_gradient_size(Vector& g, Index n) {
+  if (g.size() == n) return;
+  const Index returned = g.size();
+  g.resize(n);
+  refuse("the gradient has ", returned, " entries but x has ", n, "; give one for each entry of x");
+}
+
+}  // namespace detail
 }  // namespace thalweg

@@ -13,9 +13,10 @@ namespace thalweg::detail {
 template <class Scalar>
 class DenseOperator final : public Operator {
  public:
-  /// Refuses a matrix that is not finite and symmetric, unless `known_symmetric`.
+  /// Refuses a matrix that is not finite and symmetric, unless `known_symmetric`. An error counts
+  /// rows and columns from `origin`.
   DenseOperator(SquareView<Scalar> entries, bool row_major, int threads,
-                bool known_symmetric = false)
+                bool known_symmetric = false, Index origin = 0)
       : entries_(entries),
         row_major_(row_major),
         schedule_(entries.size, panel_rows, threads),
@@ -24,14 +25,16 @@ class DenseOperator final : public Operator {
     std::get<const Scalar*&>(std::tie(rows_.doubles, rows_.floats)) = entries.data;
     for (Index i = 0; i < entries.size; ++i) {
       diagonal_[i] = entries.row(i)[i];
-      if (!std::isfinite(diagonal_[i])) refuse_entry(i, i, diagonal_[i], diagonal_[i]);
+      if (!std::isfinite(diagonal_[i])) {
+        refuse_entry(origin + i, origin + i, diagonal_[i], diagonal_[i]);
+      }
     }
     if (known_symmetric) return;
     const SymmetryFinding finding = scan_symmetry(entries, diagonal_, schedule_.team());
     exactly_symmetric_ = finding.exact;
     if (finding.row >= 0) {
-      refuse_entry(finding.row, finding.column, entry(finding.row, finding.column),
-                   entry(finding.column, finding.row));
+      refuse_entry(origin + finding.row, origin + finding.column,
+                   entry(finding.row, finding.column), entry(finding.column, finding.row));
     }
   }
 

@@ -22,32 +22,36 @@ namespace detail {
 class MatrixFreeOperator : public Operator {
  public:
   /// `name` is the argument that the map came in as.
-  MatrixFreeOperator(LinearMap map, Index size, const char* name)
-      : map_(std::move(map)), size_(size), name_(name) {
+  MatrixFreeOperator(LinearMap map, Index size, const char* name, Ranks* ranks = nullptr)
+      : map_(std::move(map)), size_(size), name_(name), ranks_(ranks) {
     require(static_cast<bool>(map_), name, " is an empty function; assign a callable to it");
   }
 
   Index size() const override { return size_; }
 
   void apply(const Vector& x, Vector& y) override {
-    map_(x, y);
+    attempt(ranks_, [&] { map_(x, y); });
+    if (y.size() == size_) return;
     const Index returned = y.size();
-    y.resize(size_);
-    require(returned == size_, name_, " gave a vector of ", returned, " entries for one of ", size_,
-            "; it must keep the size");
+    y.setZero(size_);
+    attempt(ranks_, [&] {
+      refuse(name_, " gave a vector of ", returned, " entries for one of ", size_,
+             "; it must keep the size");
+    });
   }
 
  private:
   LinearMap map_;
   Index size_;
   const char* name_;
+  Ranks* ranks_;
 };
 
 /// The caller's A. Its first two products test its symmetry, at no extra product.
 class SymmetricMap final : public MatrixFreeOperator {
  public:
-  explicit SymmetricMap(const MatrixFree& a)
-      : MatrixFreeOperator(a.apply, a.size, "A"), space_(a.size, 1) {
+  explicit SymmetricMap(const MatrixFree& a, Ranks* ranks = nullptr)
+      : MatrixFreeOperator(a.apply, a.size, "A", ranks), space_(a.size, 1, ranks) {
     require(a.size >= 0, "A must have a size of 0 or more");
   }
 

@@ -45,6 +45,9 @@ class Operator : public Interface {
   virtual const DenseRows* dense_rows() const { return nullptr; }
   virtual const SparseEntries* sparse_entries() const { return nullptr; }
 
+  /// Of a matrix that is spread over ranks, this one's square block on the diagonal. Else null.
+  virtual Operator* own_block() { return nullptr; }
+
   /// The threads that share a product.
   virtual Team team() const { return {}; }
 

@@ -18,8 +18,7 @@ class SortedLines {
   static bool is_needed(SparseView<Int> a) {
     bool sorted = true;
     for (Index i = 0; i < a.lines && sorted; ++i) {
-      for (Index k = a.starts[i] + 1; k < a.starts[i + 1]; ++k)
-        sorted &= a.indices[k - 1] < a.indices[k];
+      for (Index k = a.starts[i] + 1; k < a.ends[i]; ++k) sorted &= a.indices[k - 1] < a.indices[k];
     }
     return !sorted;
   }
@@ -32,7 +31,7 @@ class SortedLines {
     std::vector<std::pair<Index, Index>> order;
     for (Index i = 0; i < a.lines; ++i) {
       order.clear();
-      for (Index k = a.starts[i]; k < a.starts[i + 1]; ++k) order.emplace_back(a.indices[k], k);
+      for (Index k = a.starts[i]; k < a.ends[i]; ++k) order.emplace_back(a.indices[k], k);
       std::sort(order.begin(), order.end());
       Index last = -1;
       for (const auto& [index, k] : order) {
@@ -112,8 +111,8 @@ class SparseOperator final : public Operator, SparseEntries {
   SparseTriangle triangle(const Vector& scales) const override {
     SparseTriangle lower(size(), (entries() + static_cast<double>(size())) / 2);
     for (Index i = 0; i < size(); ++i) {
-      for (Index k = a_.starts[i]; k < a_.starts[i + 1] && a_.indices[k] < i; ++k) {
-        lower.add(a_.indices[k], scales[i] * a_.values[k] * scales[a_.indices[k]]);
+      for (Index k = a_.starts[i]; k < a_.ends[i] && a_.index(k) < i; ++k) {
+        lower.add(a_.index(k), scales[i] * a_.values[k] * scales[a_.index(k)]);
       }
       lower.end_row();
     }
@@ -124,7 +123,7 @@ class SparseOperator final : public Operator, SparseEntries {
     Fill fill;
     for (Index i = 0; i < size(); ++i) {
       if (a_.line(i).size() == 0) continue;
-      const auto length = static_cast<double>(max<Index>(i - a_.indices[a_.starts[i]], 0));
+      const auto length = static_cast<double>(max<Index>(i - a_.index(a_.starts[i]), 0));
       fill.entries += length;
       fill.work += length * length / 2;
     }
@@ -141,8 +140,8 @@ class SparseOperator final : public Operator, SparseEntries {
       for (; !level.empty(); level.swap(next), next.clear()) {
         widest = max(widest, level.size());
         for (const Index i : level) {
-          for (Index k = a_.starts[i]; k < a_.starts[i + 1]; ++k) {
-            if (std::exchange(seen[a_.indices[k]], 1) == 0) next.push_back(a_.indices[k]);
+          for (Index k = a_.starts[i]; k < a_.ends[i]; ++k) {
+            if (std::exchange(seen[a_.index(k)], 1) == 0) next.push_back(a_.index(k));
           }
         }
       }
@@ -169,24 +168,23 @@ class SparseOperator final : public Operator, SparseEntries {
   void require_symmetric(double tolerance) {
     std::vector<Int> cursors(size());
     for (Index i = 0; i < size(); ++i) {
-      const Int* end = a_.indices + a_.starts[i + 1];
-      const Int* place = a_.indices + a_.starts[i];
-      while (place != end && *place < i) ++place;
-      diagonal_[i] = place != end && *place == i ? a_.values[place++ - a_.indices] : 0;
-      if (!std::isfinite(diagonal_[i])) refuse_entry(i, i, diagonal_[i], diagonal_[i]);
-      cursors[i] = static_cast<Int>(place - a_.indices);
+      Int k = a_.starts[i];
+      while (k < a_.ends[i] && a_.index(k) < i) ++k;
+      diagonal_[i] = k < a_.ends[i] && a_.index(k) == i ? a_.values[k++] : 0;
+      if (!std::isfinite(diagonal_[i])) compare(i, i, diagonal_[i], diagonal_[i], tolerance);
+      cursors[i] = k;
     }
     // The entries of line j before index i have no mirror image. Returns the one at i.
     const auto advance = [&](Index j, Index i) {
       Int& k = cursors[j];
-      for (; k < a_.starts[j + 1] && a_.indices[k] < i; ++k)
-        compare(j, a_.indices[k], a_.values[k], 0, tolerance);
-      return k < a_.starts[j + 1] && a_.indices[k] == i ? a_.values[k++] : 0;
+      for (; k < a_.ends[j] && a_.index(k) < i; ++k)
+        compare(j, a_.index(k), a_.values[k], 0, tolerance);
+      return k < a_.ends[j] && a_.index(k) == i ? a_.values[k++] : 0;
     };
     for (Index i = 0; i < size(); ++i) {
-      for (Index k = a_.starts[i]; k < a_.starts[i + 1] && a_.indices[k] < i; ++k) {
-        const double mirror = advance(a_.indices[k], i);
-        if (a_.values[k] - mirror != 0) compare(i, a_.indices[k], a_.values[k], mirror, tolerance);
+      for (Index k = a_.starts[i]; k < a_.ends[i] && a_.index(k) < i; ++k) {
+        const double mirror = advance(a_.index(k), i);
+        if (a_.values[k] - mirror != 0) compare(i, a_.index(k), a_.values[k], mirror, tolerance);
       }
     }
     for (Index j = 0; j < size(); ++j) advance(j, size());
@@ -196,7 +194,8 @@ class SparseOperator final : public Operator, SparseEntries {
     exactly_symmetric_ = exactly_symmetric_ && entry == mirror;
     const double scale = std::sqrt(abs(diagonal_[line])) * std::sqrt(abs(diagonal_[index]));
     if (is_mirrored(entry, mirror, scale, tolerance)) return;
-    refuse_entry(by_rows_ ? line : index, by_rows_ ? index : line, entry, mirror);
+    refuse_entry(a_.origin + (by_rows_ ? line : index), a_.origin + (by_rows_ ? index : line),
+                 entry, mirror);
   }
 
   SortedLines<Int> sorted_;

@@ -56,6 +56,11 @@ class Costs {
     return 2 * fill.work * multiplication(8) + waiting + 2 * iteration();
   }
 
+  /// One iteration's solves with such a factor.
+  double sparse_substitution(Fill fill) const {
+    return (2 * fill.entries + 10 * n_) * columns_ / std::min(lanes_, columns_);
+  }
+
   /// Whether the envelope is cheaper than even the least that an ordered factor could cost.
   bool suits_envelope(Fill fill) const {
     return envelope_cholesky(fill) < ordering() + sparse_cholesky({});

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <variant>
@@ -21,6 +22,12 @@ enum class Precondition : std::uint8_t { automatic, none, jacobi, ichol, lowrank
 using Preconditioner = std::variant<Precondition, LinearMap>;
 
 namespace detail {
+
+/// What a result calls it. `automatic` stands for the caller's own.
+inline const char* name_of(Precondition kind) {
+  static constexpr std::array names{"operator", "none", "jacobi", "ichol", "lowrank", "cholesky"};
+  return names.at(static_cast<std::size_t>(kind));
+}
 
 inline void require_entries(Precondition kind, const Operator* a) {
   require(kind <= Precondition::none || (a != nullptr && a->diagonal() != nullptr),

@@ -1,0 +1,47 @@
+#pragma once
+
+#include <cstdint>
+#include <stdexcept>
+#include <vector>
+
+#include "thalweg/core/types.hpp"
+
+namespace thalweg {
+
+/// Thrown on the other ranks when the caller's code throws on one.
+class RankFailure : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+namespace detail {
+
+/// A run of numbers in a buffer, which goes to or comes from one rank.
+struct Parcel {
+  int rank;
+  Index first;
+  Index count;
+};
+
+using Parcels = std::vector<Parcel>;
+
+/// Carries numbers between the processes of a run. All of them make each call, from one thread.
+class Communicator : public Interface {
+ public:
+  enum class Reduction : std::uint8_t { sum, largest };
+
+  virtual int rank() const = 0;
+  virtual int size() const = 0;
+
+  /// In place. Every rank gets the same bits.
+  virtual void reduce(double* values, Index count, Reduction reduction) = 0;
+
+  /// Fills in the others' slices of `whole`. That of rank k runs from starts[k] to starts[k + 1].
+  virtual void gather(double* whole, const std::vector<Index>& starts) = 0;
+
+  virtual void exchange(const double* outbox, const Parcels& sent, double* inbox,
+                        const Parcels& received) = 0;
+};
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,180 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "thalweg/core/communicator.hpp"
+#include "thalweg/core/memory.hpp"
+#include "thalweg/core/status.hpp"
+
+namespace thalweg {
+
+/// The processes that share a run (see mpi.hpp), or null for this one alone.
+using Comm = std::shared_ptr<detail::Communicator>;
+
+namespace detail {
+
+/// Keeps the processes of a run in step. Whatever one of them finds out alone (an exception, the
+/// time, a wish to stop) rides on the next reduction, and only then do all act on it.
+class Ranks {
+ public:
+  /// Collective. Each rank holds `size` entries of every vector, in the order of the ranks.
+  Ranks(Comm comm, Index size) : comm_(std::move(comm)) {
+    if (!comm_) return;
+    std::vector<double> sizes(comm_->size());
+    sizes[rank()] = static_cast<double>(max<Index>(size, 0));
+    comm_->reduce(sizes.data(), count(), Communicator::Reduction::sum);
+    starts_.push_back(0);
+    for (const double part : sizes) starts_.push_back(starts_.back() + static_cast<Index>(part));
+  }
+
+  /// This, or null if the run is not shared. Of the rest, only `together` serves both cases.
+  Ranks* if_shared() { return comm_ ? this : nullptr; }
+
+  Communicator& comm() const { return *comm_; }
+  int rank() const { return comm_->rank(); }
+  int count() const { return comm_->size(); }
+
+  /// Where the slice of each rank starts in a whole vector, and last where that ends.
+  const std::vector<Index>& starts() const { return starts_; }
+  Index offset() const { return starts_[rank()]; }
+  Index size() const { return starts_[rank() + 1] - offset(); }
+  Index dimension() const { return starts_.back(); }
+
+  /// Completes partial sums, which are followed by partial maxima.
+  EIGEN_DONT_INLINE void combine(double* values, Index sums, Index peaks) {
+    // The largest of NaN and a number would depend on their order.
+    std::replace_if(
+        values + sums, values + sums + peaks, [](double peak) { return std::isnan(peak); },
+        infinity);
+    if (sums > 0) reduce(values, sums, Communicator::Reduction::sum);
+    if (peaks > 0) reduce(values + sums, peaks, Communicator::Reduction::largest);
+  }
+
+  bool any(bool condition) {
+    double votes = condition ? 1 : 0;
+    combine(&votes, 1, 0);
+    return votes > 0;
+  }
+
+  /// Runs work that may throw on this rank alone. The next reduction then throws on all.
+  template <class Work>
+  void attempt(const Work& work) {
+    try {
+      work();
+    } catch (...) {
+      if (!failure_) failure_ = std::current_exception();
+    }
+  }
+
+  /// Returns what `work` does, or throws on all ranks if it threw on any.
+  template <class Work>
+  auto together(const Work& work) {
+    if (!comm_) return work();
+    if constexpr (std::is_void_v<decltype(work())>) {
+      attempt(work);
+      any(false);
+    } else {
+      std::optional<decltype(work())> made;
+      together([&] { made.emplace(work()); });
+      return std::move(*made);
+    }
+  }
+
+  /// Starts a run. Each reduction asks `is_late` of every rank.
+  void begin(std::function<bool()> is_late) {
+    is_late_ = std::move(is_late);
+    late_ = wants_stop_ = stopping_ = false;
+  }
+
+  void ask_to_stop() { wants_stop_ = true; }
+
+  // What some rank said in the last reduction.
+  bool is_late() const { return late_; }
+  std::optional<Status> reason_to_stop() const {
+    if (stopping_) return Status::stopped;
+    return late_ ? std::optional(Status::max_time) : std::nullopt;
+  }
+
+ private:
+  enum class Blame : std::uint8_t { input, memory, caller };
+
+  void reduce(double* values, Index count, Communicator::Reduction reduction) {
+    buffer_.assign(values, values + count);
+    for (const bool vote : {failure_ != nullptr, is_late_ && is_late_(), wants_stop_}) {
+      buffer_.push_back(vote ? 1 : 0);
+    }
+    comm_->reduce(buffer_.data(), static_cast<Index>(buffer_.size()), reduction);
+    if (buffer_[count] > 0) raise();
+    late_ = buffer_[count + 1] > 0;
+    stopping_ = buffer_[count + 2] > 0;
+    std::copy_n(buffer_.begin(), count, values);
+  }
+
+  /// A rank that failed throws its own exception, and the others one like that of the first.
+  [[noreturn]] void raise() {
+    const std::exception_ptr own = std::exchange(failure_, nullptr);
+    double lead = own ? count() - rank() : 0;
+    comm_->reduce(&lead, 1, Communicator::Reduction::largest);
+    const int culprit = count() - static_cast<int>(lead);
+
+    // The blame, then the characters: added to everyone else's zeros, they reach all ranks.
+    std::vector<double> report(1 + message_capacity);
+    if (rank() == culprit) {
+      const auto [blame, text] = explain(own);
+      report[0] = static_cast<int>(blame);
+      std::copy_n(text.begin(), min(text.size(), message_capacity), report.begin() + 1);
+    }
+    comm_->reduce(report.data(), static_cast<Index>(report.size()), Communicator::Reduction::sum);
+    if (own) std::rethrow_exception(own);
+
+    std::string text;
+    append(text, "on rank ", culprit, ": ");
+    for (std::size_t k = 1; k < report.size() && report[k] != 0; ++k) {
+      text += static_cast<char>(report[k]);
+    }
+    if (report[0] == static_cast<int>(Blame::input)) throw std::invalid_argument(text);
+    if (report[0] == static_cast<int>(Blame::memory)) throw OutOfMemory(text);
+    throw RankFailure(text);
+  }
+
+  static std::pair<Blame, std::string> explain(const std::exception_ptr& failure) {
+    try {
+      std::rethrow_exception(failure);
+    } catch (const std::invalid_argument& error) {
+      return {Blame::input, error.what()};
+    } catch (const std::bad_alloc& error) {
+      return {Blame::memory, error.what()};
+    } catch (const std::exception& error) {
+      return {Blame::caller, error.what()};
+    } catch (...) {
+      return {Blame::caller, "an exception was thrown"};
+    }
+  }
+
+  Comm comm_;
+  std::vector<Index> starts_;
+  std::vector<double> buffer_;
+  std::exception_ptr failure_;
+  std::function<bool()> is_late_;
+  bool late_ = false;
+  bool wants_stop_ = false;
+  bool stopping_ = false;
+};
+
+/// Runs the caller's code. In a shared run, what it throws waits for the next reduction.
+template <class Work>
+void attempt(Ranks* ranks, const Work& work) {
+  if (ranks == nullptr) return work();
+  ranks->attempt(work);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,55 @@
+#pragma once
+
+#include <array>
+#include <cmath>
+
+#include "thalweg/core/ranks.hpp"
+#include "thalweg/objectives/objective.hpp"
+
+namespace thalweg::detail {
+
+/// The caller's objective in a shared run. After each call, all ranks have the same f, bit for bit,
+/// or all throw.
+class SharedObjective final : public Objective {
+ public:
+  SharedObjective(Objective& own, Ranks& ranks) : own_(own), ranks_(ranks) {}
+
+  Gradient gradient_source() const override { return own_.gradient_source(); }
+
+  double value(const Vector& x, Vector& g) override {
+    double f = 0;
+    ranks_.attempt([&] {
+      f = own_.value(x, g);
+      require_gradient_size(g, x.size());
+    });
+    g.resize(x.size());
+    std::array<double, 2> peaks{f, -f};  // NaN on any rank makes both infinite
+    ranks_.combine(peaks.data(), 0, 2);
+    const double high = peaks[0];
+    const double low = -peaks[1];
+    if (high == infinity) return low == -infinity ? not_a_number : infinity;
+    if (low == -infinity) return low;
+    // Sums that are taken in different orders differ by the rounding in their largest terms.
+    constexpr double rounding = 1e-10;
+    if (scale_ == 0) scale_ = abs(high);
+    require(high - low <= rounding * max(scale_, abs(high)), "fun gave ", low, " on one rank and ",
+            high, " on another; with comm it must return the whole f, summed over the ranks");
+    return high;
+  }
+
+  void gradient(const Vector& x, Vector& g) override {
+    ranks_.attempt([&] {
+      own_.gradient(x, g);
+      require_gradient_size(g, x.size());
+    });
+    g.resize(x.size());
+    ranks_.any(false);
+  }
+
+ private:
+  Objective& own_;
+  Ranks& ranks_;
+  double scale_ = 0;  ///< The first value of f that was not 0.
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,94 @@
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "thalweg/distributed/rows.hpp"
+#include "thalweg/operators/sparse.hpp"
+
+namespace thalweg::detail {
+
+/// Sparse rows, used where the caller keeps them if they are sorted. Each is then a run of entries
+/// before the block, a run within it, and a run after it.
+template <class Int>
+class RowsOfSparse final : public Rows {
+ public:
+  /// The indices must be sound.
+  RowsOfSparse(SparseView<Int> rows, const Ranks& ranks, int threads, double tolerance)
+      : rows_(SortedLines<Int>::is_needed(rows) ? sorted_.copy(rows) : rows),
+        tolerance_(tolerance),
+        block_(find_block(ranks.offset()), true, threads, tolerance) {
+    for (const Index i : coupled_) {
+      for_coupling(i, [&](Index k) { wanted_.push_back(rows_.indices[k]); });
+      widest_ = max(widest_, rows_.line(i).size() - (ends_[i] - starts_[i]));
+    }
+    slots_ = wanted_;
+    std::sort(wanted_.begin(), wanted_.end());
+    wanted_.erase(std::unique(wanted_.begin(), wanted_.end()), wanted_.end());
+    wanted_.shrink_to_fit();
+    for (Int& slot : slots_) {
+      const auto found = std::lower_bound(wanted_.begin(), wanted_.end(), slot);
+      slot = static_cast<Int>(found - wanted_.begin());
+    }
+  }
+
+  Operator& block() override { return block_; }
+  std::vector<Index> wanted() const override { return {wanted_.begin(), wanted_.end()}; }
+  Index widest_coupling() const override { return widest_; }
+  double tolerance() const override { return tolerance_; }
+
+  void add_coupling(const Matrix& ghosts, const Product* products, Index count) const override {
+    for (Index column = 0; column < count; ++column) {
+      const double* x = ghosts.col(column).data();
+      const Int* slot = slots_.data();
+      for (const Index i : coupled_) {
+        double sum = 0;
+        for_coupling(i, [&](Index k) { sum += rows_.values[k] * x[*slot++]; });
+        (*products[column].out)[i] += sum;
+      }
+    }
+  }
+
+  void add_transposed(const Vector& x, double* ghosts) const override {
+    const Int* slot = slots_.data();
+    for (const Index i : coupled_) {
+      for_coupling(i, [&](Index k) { ghosts[*slot++] += rows_.values[k] * x[i]; });
+    }
+  }
+
+ private:
+  SparseView<Int> find_block(Index first) {
+    starts_.resize(rows_.lines + 1, rows_.starts[rows_.lines]);
+    ends_.resize(rows_.lines);
+    for (Index i = 0; i < rows_.lines; ++i) {
+      Int begin = rows_.starts[i];
+      Int end = rows_.ends[i];
+      while (begin < end && rows_.indices[begin] < first) ++begin;
+      while (begin < end && rows_.indices[end - 1] >= first + rows_.lines) --end;
+      starts_[i] = begin;
+      ends_[i] = end;
+      if (end - begin < rows_.line(i).size()) coupled_.push_back(static_cast<Int>(i));
+    }
+    return {rows_.values, rows_.indices, starts_.data(), rows_.lines,
+            rows_.lines,  ends_.data(),  first};
+  }
+
+  template <class Body>
+  THALWEG_INLINE void for_coupling(Index i, const Body& body) const {
+    for (Index k = rows_.starts[i]; k < starts_[i]; ++k) body(k);
+    for (Index k = ends_[i]; k < rows_.ends[i]; ++k) body(k);
+  }
+
+  SortedLines<Int> sorted_;
+  SparseView<Int> rows_;
+  double tolerance_;
+  std::vector<Int> starts_;  ///< Of each row's run within the block.
+  std::vector<Int> ends_;
+  std::vector<Int> coupled_;  ///< The rows with entries outside it.
+  std::vector<Int> wanted_;
+  std::vector<Int> slots_;  ///< The ghost for each of those entries, in their order.
+  Index widest_ = 0;
+  SparseOperator<Int> block_;
+};
+
+}  // namespace thalweg::detail

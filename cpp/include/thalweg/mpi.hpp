@@ -1,0 +1,92 @@
+#pragma once
+
+// Runs the solvers on several processes. This is the only header that needs MPI.
+
+#include <mpi.h>
+
+#include <memory>
+#include <vector>
+
+#include "thalweg/thalweg.hpp"
+
+namespace thalweg {
+namespace detail {
+
+/// It talks on a duplicate, so that its messages never meet the caller's.
+class MpiCommunicator final : public Communicator {
+ public:
+  explicit MpiCommunicator(MPI_Comm comm) {
+    int started = 0;
+    MPI_Initialized(&started);
+    require(started != 0 && !has_ended(), "comm needs MPI to be running; call MPI_Init first");
+    int joins_two_groups = 0;
+    if (comm != MPI_COMM_NULL) MPI_Comm_test_inter(comm, &joins_two_groups);
+    require(comm != MPI_COMM_NULL && joins_two_groups == 0,
+            "comm must be an intracommunicator, such as MPI_COMM_WORLD");
+    MPI_Comm_dup(comm, &comm_);
+    MPI_Comm_set_errhandler(comm_, MPI_ERRORS_ARE_FATAL);  // a lost rank cannot be made up for
+    MPI_Comm_rank(comm_, &rank_);
+    MPI_Comm_size(comm_, &size_);
+  }
+
+  ~MpiCommunicator() override {
+    if (!has_ended()) MPI_Comm_free(&comm_);
+  }
+
+  int rank() const override { return rank_; }
+  int size() const override { return size_; }
+
+  void reduce(double* values, Index count, Reduction reduction) override {
+    MPI_Allreduce(MPI_IN_PLACE, values, narrow(count), MPI_DOUBLE,
+                  reduction == Reduction::sum ? MPI_SUM : MPI_MAX, comm_);
+  }
+
+  void gather(double* whole, const std::vector<Index>& starts) override {
+    firsts_.resize(size_);
+    counts_.resize(size_);
+    for (int k = 0; k < size_; ++k) {
+      firsts_[k] = narrow(starts[k]);
+      counts_[k] = narrow(starts[k + 1] - starts[k]);
+    }
+    MPI_Allgatherv(MPI_IN_PLACE, 0, MPI_DOUBLE, whole, counts_.data(), firsts_.data(), MPI_DOUBLE,
+                   comm_);
+  }
+
+  void exchange(const double* outbox, const Parcels& sent, double* inbox,
+                const Parcels& received) override {
+    requests_.clear();
+    for (const auto& [rank, first, count] : received) {
+      MPI_Irecv(inbox + first, narrow(count), MPI_DOUBLE, rank, 0, comm_,
+                &requests_.emplace_back());
+    }
+    for (const auto& [rank, first, count] : sent) {
+      MPI_Isend(outbox + first, narrow(count), MPI_DOUBLE, rank, 0, comm_,
+                &requests_.emplace_back());
+    }
+    MPI_Waitall(static_cast<int>(requests_.size()), requests_.data(), MPI_STATUSES_IGNORE);
+  }
+
+ private:
+  static bool has_ended() {
+    int ended = 0;
+    MPI_Finalized(&ended);
+    return ended != 0;
+  }
+
+  /// The plan of a product refuses messages that are longer than this allows.
+  static int narrow(Index count) { return static_cast<int>(count); }
+
+  MPI_Comm comm_ = MPI_COMM_NULL;
+  int rank_ = 0;
+  int size_ = 1;
+  std::vector<int> firsts_;
+  std::vector<int> counts_;
+  std::vector<MPI_Request> requests_;
+};
+
+}  // namespace detail
+
+/// The value for `options.comm` that shares a run between the ranks of `comm`. Collective.
+inline Comm communicator(MPI_Comm comm) { return std::make_shared<detail::MpiCommunicator>(comm); }
+
+}  // namespace thalweg

@@ -1,0 +1,68 @@
+"""Helpers for the tests that run on every rank. All ranks build the whole problem, from a seed."""
+
+from collections import Counter
+
+import numpy as np
+from mpi4py import MPI
+
+WORLD = MPI.COMM_WORLD
+RANK, RANKS = WORLD.rank, WORLD.size
+IS_LAST = RANK == RANKS - 1
+SPLITS = ["even", "uneven", "first empty", "last empty"]
+
+
+def own(n, split="even"):
+    """This rank's slice of n entries."""
+    cuts = np.linspace(0, 1, RANKS + 1) ** (2 if split == "uneven" else 1)
+    if RANKS > 1 and split == "first empty":
+        cuts[1] = 0
+    if RANKS > 1 and split == "last empty":
+        cuts[-2] = 1
+    return slice(int(n * cuts[RANK]), int(n * cuts[RANK + 1]))
+
+
+def whole(part):
+    return np.concatenate(WORLD.allgather(part))
+
+
+def assert_agreed(result):
+    figures = result.status, result.message, result.nit, result.nfev, repr(result.fun)
+    assert WORLD.allgather(figures) == [figures] * RANKS
+
+
+def sliced(fun, part):
+    """An objective of the whole x as one of a slice."""
+
+    def on_slice(x):
+        f, gradient = fun(whole(x))
+        return f, gradient[part]
+
+    return on_slice
+
+
+def chain(x):
+    """A convex chain of springs, whose minimum is at 1, 2, 3, …"""
+    shift = x - np.arange(1, len(x) + 1)
+    stretch = np.diff(shift)
+    gradient = shift + shift**3 - np.diff(3 * stretch, prepend=0, append=0)
+    return np.sum(shift**2 / 2 + shift**4 / 4) + 1.5 * stretch @ stretch, gradient
+
+
+class Counting(MPI.Intracomm):
+    """Counts what goes through it and its duplicates."""
+
+    counts = Counter()  # noqa: RUF012
+
+    def Allreduce(self, *arguments):
+        self.counts["reductions"] += 1
+        return super().Allreduce(*arguments)
+
+    def Isend(self, message, *arguments):
+        self.counts.update(messages=1, bytes=message[0].nbytes)
+        return super().Isend(message, *arguments)
+
+
+def traffic(run):
+    Counting.counts.clear()
+    run(Counting(WORLD))
+    return Counting.counts.copy()
