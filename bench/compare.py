@@ -10,10 +10,15 @@ import cutest
 import dense_cg
 import embedding
 import general
+import ranks
 import systems
 import thalweg as tw
 
-REPORTS = dense_cg.REPORTS | systems.REPORTS | cutest.REPORTS | general.REPORTS | embedding.REPORTS
+REPORTS = {
+    name: report
+    for module in (dense_cg, systems, cutest, general, embedding, ranks)
+    for name, report in module.REPORTS.items()
+}
 
 
 def main():

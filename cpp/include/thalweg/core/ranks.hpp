@@ -49,7 +49,7 @@ class Ranks {
   Index dimension() const { return starts_.back(); }
 
   /// Completes partial sums, which are followed by partial maxima.
-  EIGEN_DONT_INLINE void combine(double* values, Index sums, Index peaks) {
+  THALWEG_COLD void combine(double* values, Index sums, Index peaks) {
     // The largest of NaN and a number would depend on their order.
     std::replace_if(
         values + sums, values + sums + peaks, [](double peak) { return std::isnan(peak); },
@@ -58,15 +58,21 @@ class Ranks {
     if (peaks > 0) reduce(values + sums, peaks, Communicator::Reduction::largest);
   }
 
-  bool any(bool condition) {
-    double votes = condition ? 1 : 0;
-    combine(&votes, 1, 0);
-    return votes > 0;
+  THALWEG_COLD double sum(double part) {
+    combine(&part, 1, 0);
+    return part;
   }
+
+  THALWEG_COLD double largest(double part) {
+    combine(&part, 0, 1);
+    return part;
+  }
+
+  bool any(bool condition) { return sum(condition ? 1 : 0) > 0; }
 
   /// Runs work that may throw on this rank alone. The next reduction then throws on all.
   template <class Work>
-  void attempt(const Work& work) {
+  THALWEG_COLD void attempt(const Work& work) {
     try {
       work();
     } catch (...) {

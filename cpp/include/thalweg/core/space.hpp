@@ -16,12 +16,14 @@ class Space {
   Space(Index size, int threads, Ranks* ranks = nullptr)
       : size_(size),
         team_(choose_team(threads, static_cast<double>(size), sweep_grain)),
-        ranks_(ranks) {}
+        ranks_(ranks),
+        is_alone_(team_.lanes == 1 && ranks == nullptr) {}
 
   Index size() const { return size_; }
   /// The entries of a whole vector, and how many of them come before this process's.
-  Index dimension() const { return ranks_ != nullptr ? ranks_->dimension() : size_; }
-  Index offset() const { return ranks_ != nullptr ? ranks_->offset() : 0; }
+  Index dimension() const { return is_shared() ? ranks_->dimension() : size_; }
+  Index offset() const { return is_shared() ? ranks_->offset() : 0; }
+  bool is_shared() const { return ranks_ != nullptr; }
   Team team() const { return team_; }
 
   /// A fused pass (see sweep.hpp) whose tally still has to go through `combine`.
@@ -32,13 +34,14 @@ class Space {
 
   /// Completes partial sums, which are followed by partial maxima.
   void combine(double* values, Index sums, Index peaks = 0) const {
-    if (ranks_ != nullptr) ranks_->combine(values, sums, peaks);
+    if (is_shared()) ranks_->combine(values, sums, peaks);
   }
 
   /// A fused pass with its finished sums and maxima.
   template <int Sums, int Peaks = 0, class Body>
   THALWEG_INLINE Tally<Sums + Peaks> reduce(const Body& body) const {
-    return completed<Sums, Peaks>(partial<Sums, Peaks>(body));
+    if (is_alone_) return sweep_range<Sums, Peaks>({0, size_}, body);
+    return reduce_with_others<Sums, Peaks>(body);
   }
 
   /// A fused pass that only writes; its body takes the cursor alone.
@@ -78,22 +81,24 @@ class Space {
     combine(tallies.data(), count);
   }
 
-  double sum(double part) const { return completed<1, 0>({part})[0]; }
-  double largest(double part) const { return completed<0, 1>({part})[0]; }
+  double sum(double part) const { return is_shared() ? ranks_->sum(part) : part; }
+  double largest(double part) const { return is_shared() ? ranks_->largest(part) : part; }
 
   /// Whether the condition holds in any process.
-  bool any(bool condition) const { return ranks_ != nullptr ? ranks_->any(condition) : condition; }
+  bool any(bool condition) const { return is_shared() ? ranks_->any(condition) : condition; }
 
   /// Why the ranks should stop, as of the last reduction.
   std::optional<Status> reason_to_stop() const {
-    return ranks_ != nullptr ? ranks_->reason_to_stop() : std::nullopt;
+    return is_shared() ? ranks_->reason_to_stop() : std::nullopt;
   }
 
   double partial_dot(const Vector& u, const Vector& v) const {
     return partial<1>([&](auto at, auto& tally) { tally[0] += at(u) * at(v); })[0];
   }
 
-  double dot(const Vector& u, const Vector& v) const { return sum(partial_dot(u, v)); }
+  double dot(const Vector& u, const Vector& v) const {
+    return reduce<1>([&](auto at, auto& tally) { tally[0] += at(u) * at(v); })[0];
+  }
 
   /// The norm of the given order, free of overflow and underflow. NaN if an entry is not finite.
   double norm(const Vector& v, double order = 2) const {
@@ -119,18 +124,17 @@ class Space {
   }
 
  private:
-  /// Through a copy, so that a run on its own keeps its tally in registers.
-  template <int Sums, int Peaks>
-  THALWEG_INLINE Tally<Sums + Peaks> completed(Tally<Sums + Peaks> tally) const {
-    if (ranks_ == nullptr) return tally;
-    Tally<Sums + Peaks> shared = tally;
-    ranks_->combine(shared.data(), Sums, Peaks);
-    return shared;
+  template <int Sums, int Peaks, class Body>
+  EIGEN_DONT_INLINE Tally<Sums + Peaks> reduce_with_others(const Body& body) const {
+    auto tally = sweep_in_lanes<Sums, Peaks>(team_, size_, body);
+    combine(tally.data(), Sums, Peaks);
+    return tally;
   }
 
   Index size_;
   Team team_;
   Ranks* ranks_;
+  bool is_alone_;  ///< One thread of one process. A tiny problem would feel a second test.
 };
 
 /// A power of two within a factor of two of `magnitude`: dividing by it changes no digit.

@@ -53,7 +53,7 @@ class Timer {
     return now + pieces_ * std::max(now - last_read_, memory * piece_) >= deadline_;
   }
 
-  bool read_votes(int pieces) {
+  THALWEG_COLD bool read_votes(int pieces) {
     ranks_->attempt([&] { read_clock(pieces); });
     pieces_ = pieces;
     countdown_ = 1;  // another rank may have a limit

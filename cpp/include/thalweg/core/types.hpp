@@ -6,6 +6,13 @@
 #include <cstdint>
 #include <limits>
 
+// Keeps a path out of the way of the loops that do not take it.
+#if defined(__GNUC__)
+#define THALWEG_COLD __attribute__((cold, noinline))
+#else
+#define THALWEG_COLD
+#endif
+
 namespace thalweg {
 
 using Index = Eigen::Index;

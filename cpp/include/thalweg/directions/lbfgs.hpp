@@ -37,7 +37,7 @@ class LbfgsDirection final : public Direction {
         work_(preconditioner != nullptr ? space_.size() : 0),
         preconditioned_(work_.size()),
         table_(Vector::Zero(memory * memory)),
-        batch_(memory * (memory + 3) / 2),
+        batch_(Vector::Zero(space_.is_shared() ? memory * (memory + 3) / 2 : 0)),
         weights_(memory),
         inverse_sy_(memory),
         sums_(space_.tallies(2 * memory)) {}
@@ -143,21 +143,31 @@ class LbfgsDirection final : public Direction {
 
   /// Fills in sᵢᵀyⱼ for i ≤ j from j = first on, and leaves each sᵢᵀg in `weights_`.
   void tabulate(const State& state, Index first) {
-    double* next = batch_.data();
     for (Index j = first; j < pairs_.size(); ++j) {
       const View y = free_part(state, j);
       space_.partial_blocks(sums_, 2 * (j + 1), [&](Range block, double* sums) {
         pairs_.add_dots(Pairs::steps, j + 1, block, sums, y, state.gradient());
       });
-      for (Index i = 0; i <= j; ++i) *next++ = sums_(2 * i, 0);
+      for (Index i = 0; i <= j; ++i) {
+        sy(i, j) = sums_(2 * i, 0);
+        weights_[i] = sums_(2 * i + 1, 0);
+      }
     }
-    for (Index i = 0; i < pairs_.size(); ++i) *next++ = sums_(2 * i + 1, 0);
-    space_.combine(batch_.data(), next - batch_.data());
-    next = batch_.data();
-    for (Index j = first; j < pairs_.size(); ++j) {
-      for (Index i = 0; i <= j; ++i) sy(i, j) = *next++;
-    }
-    std::copy_n(next, pairs_.size(), weights_.data());
+    if (space_.is_shared()) combine_table(first);
+  }
+
+  /// Completes what `tabulate` took, in one reduction.
+  THALWEG_COLD void combine_table(Index first) {
+    const auto trade_places = [&] {
+      Index count = 0;
+      for (Index j = first; j < pairs_.size(); ++j) {
+        for (Index i = 0; i <= j; ++i) std::swap(sy(i, j), batch_[count++]);
+      }
+      for (Index i = 0; i < pairs_.size(); ++i) std::swap(weights_[i], batch_[count++]);
+      return count;
+    };
+    space_.combine(batch_.data(), trade_places());
+    trade_places();
   }
 
   void first_loop() {
@@ -225,7 +235,7 @@ class LbfgsDirection final : public Direction {
   Vector work_;
   Vector preconditioned_;
   Vector table_;
-  Vector batch_;  ///< The new entries of the table and the weights, for one reduction.
+  Vector batch_;
   Vector weights_;
   Vector inverse_sy_;
   Matrix sums_;

@@ -36,7 +36,8 @@ class RowsOfDense final : public Rows {
   Index widest_coupling() const override { return sides_[0].size() + sides_[1].size(); }
   double tolerance() const override { return symmetry_tolerance<Scalar>; }
 
-  void add_coupling(const Matrix& ghosts, const Product* products, Index count) const override {
+  std::optional<double> add_coupling(const Matrix& ghosts, const Product* products,
+                                     Index count) const override {
     parallel_for(team_, 1, [&](int lane, int /*turn*/) {
       const Range rows = share(own_.size(), lane, team_.lanes);
       for (const Range columns : sides_) {
@@ -51,6 +52,7 @@ class RowsOfDense final : public Rows {
         }
       }
     });
+    return std::nullopt;
   }
 
   void add_transposed(const Vector& x, double* ghosts) const override {

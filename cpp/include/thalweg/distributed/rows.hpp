@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "thalweg/core/ranks.hpp"
@@ -20,8 +21,10 @@ class Rows : public Interface {
   /// The most entries of the coupling in one row.
   virtual Index widest_coupling() const = 0;
 
-  /// Adds the coupling times column k of `ghosts` to the result of product k.
-  virtual void add_coupling(const Matrix& ghosts, const Product* products, Index count) const = 0;
+  /// Adds the coupling times column k of `ghosts` to the result of product k. Returns the gain
+  /// in xᵀy over all the products, if that comes free.
+  virtual std::optional<double> add_coupling(const Matrix& ghosts, const Product* products,
+                                             Index count) const = 0;
 
   /// Adds the transposed coupling times x to the ghosts.
   virtual void add_transposed(const Vector& x, double* ghosts) const = 0;

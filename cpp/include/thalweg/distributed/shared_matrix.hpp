@@ -27,11 +27,14 @@ class SharedMatrix final : public Operator {
   Operator* own_block() override { return &block_; }
   Team team() const override { return block_.team(); }
 
-  void apply(const Vector& x, Vector& y) override {
+  void apply(const Vector& x, Vector& y) override { apply_with_dot(x, y); }
+
+  std::optional<double> apply_with_dot(const Vector& x, Vector& y) override {
     halo_.fetch(x, ghosts_.data());
-    block_.apply(x, y);
     const Product product{&x, &y};
-    rows_->add_coupling(ghosts_, &product, 1);
+    const std::optional<double> within = block_.apply_with_dot(x, y);
+    const std::optional<double> beside = rows_->add_coupling(ghosts_, &product, 1);
+    return within && beside ? std::optional(*within + *beside) : std::nullopt;
   }
 
   void apply_all(const Products& products) override {
@@ -74,10 +77,9 @@ class SharedMatrix final : public Operator {
       }
     });
     // The signs have no pattern, so the rounding in a row's entries adds up as a square root.
-    double tolerance =
-        4 * rows_->tolerance() * std::sqrt(1 + static_cast<double>(rows_->widest_coupling()));
-    if (size() == 0) tolerance = 0;
-    ranks.combine(&tolerance, 0, 1);
+    const double terms = 1 + static_cast<double>(rows_->widest_coupling());
+    const double tolerance =
+        ranks.largest(size() > 0 ? 4 * rows_->tolerance() * std::sqrt(terms) : 0);
     ranks.together([&] {
       for (Index i = 0; i < size(); ++i) {
         const double scale = 1 / unit_scale((*diagonal())[i]);

@@ -37,7 +37,9 @@ class RowsOfSparse final : public Rows {
   Index widest_coupling() const override { return widest_; }
   double tolerance() const override { return tolerance_; }
 
-  void add_coupling(const Matrix& ghosts, const Product* products, Index count) const override {
+  std::optional<double> add_coupling(const Matrix& ghosts, const Product* products,
+                                     Index count) const override {
+    double dot = 0;
     for (Index column = 0; column < count; ++column) {
       const double* x = ghosts.col(column).data();
       const Int* slot = slots_.data();
@@ -45,8 +47,10 @@ class RowsOfSparse final : public Rows {
         double sum = 0;
         for_coupling(i, [&](Index k) { sum += rows_.values[k] * x[*slot++]; });
         (*products[column].out)[i] += sum;
+        dot += (*products[column].in)[i] * sum;
       }
     }
+    return dot;
   }
 
   void add_transposed(const Vector& x, double* ghosts) const override {

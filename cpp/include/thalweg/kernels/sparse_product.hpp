@@ -29,23 +29,29 @@ struct SparseView {
   Range line(Index i) const { return {starts[i], ends[i]}; }
   Index index(Index k) const { return indices[k] - origin; }
 
+  bool is_block() const { return ends != starts + 1; }
+
+  /// Line i times x. `Block` must be `is_block()`: allowing for one would slow the others by 5%.
+  template <bool Block = false>
   THALWEG_INLINE double dot(Index i, const double* x) const {
+    const auto at = [&](Index k) THALWEG_INLINE_LAMBDA { return x[Block ? index(k) : indices[k]]; };
     // Two sums hide the latency of the additions in a long line.
     double even = 0;
     double odd = 0;
     Index k = starts[i];
-    const Index end = ends[i];
+    const Index end = Block ? ends[i] : starts[i + 1];
     for (; k + 1 < end; k += 2) {
-      even += values[k] * x[index(k)];
-      odd += values[k + 1] * x[index(k + 1)];
+      even += values[k] * at(k);
+      odd += values[k + 1] * at(k + 1);
     }
-    if (k < end) even += values[k] * x[index(k)];
+    if (k < end) even += values[k] * at(k);
     return even + odd;
   }
 
-  /// y += weight·line i.
+  /// y += weight·line i, for a matrix that is no block.
   THALWEG_INLINE void add(Index i, double weight, double* y) const {
-    for (Index k = starts[i], end = ends[i]; k < end; ++k) y[index(k)] += weight * values[k];
+    for (Index k = starts[i], end = starts[i + 1]; k < end; ++k)
+      y[indices[k]] += weight * values[k];
   }
 
   /// Part `part` of `parts` runs of lines with about equal work.

@@ -157,9 +157,15 @@ class SparseOperator final : public Operator, SparseEntries {
 
   /// Returns xᵀy over the lines.
   double multiply(Range lines, const double* x, double* y) const {
+    return a_.is_block() ? multiply_as<true>(lines, x, y) : multiply_as<false>(lines, x, y);
+  }
+
+  template <bool Block>
+  double multiply_as(Range lines, const double* x, double* y) const {
     const SparseView<Int> a = a_;
     double dot = 0;
-    for (Index i = lines.begin; i < lines.end; ++i) dot += x[i] * (y[i] = a.dot(i, x));
+    for (Index i = lines.begin; i < lines.end; ++i)
+      dot += x[i] * (y[i] = a.template dot<Block>(i, x));
     return dot;
   }
 
