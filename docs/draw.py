@@ -26,7 +26,8 @@ def measure():
         chosen = (OURS, *peers)
         case.contenders = {k: v for k, v in case.contenders.items() if k.startswith(chosen)}
         times = race(case, rounds=3)
-        return min(best_of(times, peer) for peer in peers) / times[OURS]
+        ours = times.pop(OURS)
+        return best_of(times, "") / ours
 
     def dense(A, b):
         return gain(systems.dense_case(A, b), "SciPy", "dsymv", "Cholesky")

@@ -42,7 +42,7 @@ class Ranks:
         self._has_failed = True
         packed = self.comm.bcast(_pack(own) if self.rank == culprit else None, culprit)
         if own is None:
-            raise _unpack(*packed, culprit) from None
+            raise _unpack(culprit, *packed) from None
 
 
 def _pack(error: BaseException | None) -> tuple[bytes, str]:
@@ -54,7 +54,7 @@ def _pack(error: BaseException | None) -> tuple[bytes, str]:
         return b"", repr(error)
 
 
-def _unpack(pickled: bytes, text: str, rank: int) -> BaseException:
+def _unpack(rank: int, pickled: bytes, text: str) -> BaseException:
     import pickle
 
     error: BaseException = RuntimeError(f"rank {rank} raised {text}")
