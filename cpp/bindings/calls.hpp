@@ -63,14 +63,20 @@ inline void check_signals() {
   if (PyErr_CheckSignals() != 0) throw py::error_already_set();
 }
 
-/// Checks for signals, and shows the controls' progress bar what `glance` gives once it is set.
+/// Checks for signals, those that ranks hold back too, and shows the controls' progress bar what
+/// `glance` gives once it is set.
 inline std::function<void()> poll_from(const py::tuple& controls,
                                        const std::function<Progress()>& glance) {
   const py::handle bar = controls[5];
-  if (bar.is_none()) return check_signals;
-  return [bar, &glance] {
+  const py::handle ranks = controls[6];
+  if (bar.is_none() && ranks.is_none()) return check_signals;
+  return [bar, ranks, &glance] {
     check_signals();
-    if (!glance) return;
+    if (!ranks.is_none()) {
+      const py::gil_scoped_acquire gil;
+      ranks.attr("poll")();
+    }
+    if (bar.is_none() || !glance) return;
     const Progress now = glance();
     const py::gil_scoped_acquire gil;
     bar(now.nit, now.fun, now.grad_norm, now.first_grad_norm);

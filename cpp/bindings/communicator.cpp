@@ -5,8 +5,7 @@
 namespace thalweg::python {
 namespace {
 
-/// Talks through mpi4py, so that the module needs no MPI to build and works with any. It runs no
-/// Python code of its own, in which a Ctrl-C could take one rank out of step.
+/// Talks through mpi4py, so that the module needs no MPI to build and works with any.
 class Mpi4py final : public detail::Communicator {
  public:
   /// `ranks` must outlive it.

@@ -7,7 +7,7 @@ from thalweg import _backend
 from thalweg._backend import build_info, get_cmake_dir, get_include
 from thalweg._minimize import minimize
 from thalweg._objectives import LeastSquares, Logistic, Quadratic
-from thalweg._result import Result, Status
+from thalweg._result import History, Iterate, Result, Status
 from thalweg._solve import solve
 
 __version__: str = _backend.core.VERSION
@@ -15,10 +15,15 @@ __version__: str = _backend.core.VERSION
 __all__ = [
     "CG",
     "LBFGS",
+    "Analysis",
     "Armijo",
     "BarzilaiBorwein",
+    "BatchResult",
     "Exact",
     "Fixed",
+    "GradientCheck",
+    "History",
+    "Iterate",
     "LeastSquares",
     "Logistic",
     "Native",
@@ -41,11 +46,12 @@ __all__ = [
 
 # These are imported on first use, which keeps `import thalweg` quick.
 _HOMES = {
+    "Analysis": "_analysis",
     "Native": "_native",
     "analyze": "_analyze",
-    "check_gradient": "_check_gradient",
     "load": "_storage",
-    "minimize_many": "_many",
+    **dict.fromkeys(("GradientCheck", "check_gradient"), "_check_gradient"),
+    **dict.fromkeys(("BatchResult", "minimize_many"), "_many"),
     **dict.fromkeys(("CG", "LBFGS"), "_methods"),
     **dict.fromkeys(("Armijo", "BarzilaiBorwein", "Exact", "Fixed"), "_steps"),
     **dict.fromkeys(("QuadraticModel", "Schedule", "Wolfe"), "_steps"),
@@ -54,9 +60,10 @@ _HOMES = {
 if TYPE_CHECKING:
     from thalweg import compat as compat
     from thalweg import plot as plot
+    from thalweg._analysis import Analysis
     from thalweg._analyze import analyze
-    from thalweg._check_gradient import check_gradient
-    from thalweg._many import minimize_many
+    from thalweg._check_gradient import GradientCheck, check_gradient
+    from thalweg._many import BatchResult, minimize_many
     from thalweg._methods import CG, LBFGS
     from thalweg._native import Native
     from thalweg._steps import (

@@ -36,6 +36,8 @@ def describe_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
             pairs = np.asarray(bounds if isinstance(bounds, np.ndarray) else list(bounds))
         except ValueError:
             raise ValueError(f"bounds is ragged; give {_FORMS}") from None
+        if pairs.size == 0:  # a rank's slice may be empty
+            pairs = pairs.reshape(0, 2)
         if pairs.ndim < 2 or pairs.shape[-1] != 2:
             raise ValueError(f"bounds has shape {pairs.shape}; give {_FORMS}")
         low, high = pairs[..., 0], pairs[..., 1]

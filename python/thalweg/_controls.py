@@ -10,7 +10,7 @@ import numpy as np
 
 from thalweg._arguments import Array, count, optional_count, optional_real, real, require_callable
 from thalweg._progress import Bar, Display, Table
-from thalweg._result import History, Iterate
+from thalweg._result import History, Iterate, Result
 
 if TYPE_CHECKING:
     from thalweg._mpi import Ranks
@@ -98,6 +98,14 @@ def make_history(arrays: tuple[Array, ...], with_points: bool, restore: Restore)
     points, fun, grad_norm, step = arrays
     rows = points.reshape(len(fun), points.size // len(fun))
     return History(restore(rows) if with_points else None, fun, grad_norm, step)
+
+
+def call_on_ranks(function: Callable[..., Result], arguments: dict[str, Any]) -> Result | None:
+    """Make the call again with all ranks of its `comm` in step. None if this is that call."""
+    from thalweg import _mpi
+
+    is_in_step = isinstance(arguments["comm"], _mpi.Ranks)
+    return None if is_in_step else _mpi.call_together(function, arguments)
 
 
 def deliver(result: Outcome, interrupt: BaseException | None) -> Outcome:

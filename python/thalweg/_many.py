@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False)
-class Results:
+class BatchResult:
     """The outcomes of `minimize_many`, stacked along the first axis.
 
     Attributes
@@ -45,7 +45,7 @@ class Results:
 
     def __repr__(self) -> str:
         tally = (f"{n} {s.name}" for s in Status if (n := np.count_nonzero(self.status == s)))
-        return f"<Results of {len(self.fun)} runs: {', '.join(tally)}>"
+        return f"<BatchResult of {len(self.fun)} runs: {', '.join(tally)}>"
 
 
 def _rows(fun: object, data: Any) -> np.ndarray[Any, Any]:
@@ -79,7 +79,7 @@ def minimize_many(
     maxfev: int | None = None,
     max_time: float | None = None,
     threads: int | None = None,
-) -> Results:
+) -> BatchResult:
     """Solve many independent problems: one function from many starts, or with many rows of data.
 
     Parameters
@@ -95,7 +95,7 @@ def minimize_many(
 
     Returns
     -------
-    Results
+    BatchResult
         Stacked `x`, `fun`, `nit`, `nfev`, `success` and `status`, the same as separate calls
         would give. A failure, or a start that is not finite, is that problem's status alone.
 
@@ -133,4 +133,6 @@ def minimize_many(
     nit, nfev = counts.reshape(-1, 2).T.astype(np.int64)
     status = np.array(list(Status), dtype=object)[codes.astype(int)]
     success = codes < len(SUCCESSES)  # they come first
-    return deliver(Results(x.reshape(points.shape), values, nit, nfev, success, status), interrupt)
+    return deliver(
+        BatchResult(x.reshape(points.shape), values, nit, nfev, success, status), interrupt
+    )

@@ -58,9 +58,16 @@ def describe(A: Any, size: int | None = None) -> tuple[Any, int]:
 def describe_rows(A: Any, size: int) -> Any:
     """The same for one rank's rows of A, or its operator on a slice of `size` entries."""
     if is_operator(A):
+        if (shape := tuple(getattr(A, "shape", (size, size)))) != (size, size):
+            raise ValueError(
+                f"A has shape {shape}, but with comm an operator maps this rank's slice of v to "
+                f"its slice of A @ v, fetching the rest of v itself; make it {size} x {size}"
+            )
         return size, as_function(A, "A", size)
     if _sparse.is_sparse(A):
         return _sparse.describe(A, "A", by_rows=True)
+    if size == 0 and np.size(A) == 0:
+        return np.empty((0, 0))
     return dense(A, "A", (FLOAT64, np.float32))
 
 

@@ -6,12 +6,13 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from thalweg import _backend, _matrices, _mpi
+from thalweg import _backend, _matrices
 from thalweg._arguments import Array, real_array
 from thalweg._bounds import describe_bounds
 from thalweg._controls import (
     Callback,
     Record,
+    call_on_ranks,
     deliver,
     describe_controls,
     describe_tests,
@@ -116,8 +117,8 @@ def minimize(
     >>> tw.minimize(valley, [-1, 3], jac=True).x.round(9)
     array([2., 4.])
     """
-    if comm is not None and not isinstance(comm, _mpi.Ranks):
-        return _mpi.call_together(minimize, **locals())
+    if comm is not None and (shared := call_on_ranks(minimize, locals())) is not None:
+        return shared
     if comm is not None:
         require_shareable(fun, jac)
     objective = describe_objective(fun, args, jac, hess, hessp)

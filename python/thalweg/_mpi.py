@@ -3,19 +3,54 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, TypeVar
+import pickle
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
 
 from thalweg import _backend
 from thalweg._optional import require
+from thalweg._result import Result
 
-Outcome = TypeVar("Outcome")
+
+class HeldInterrupt:
+    """Holds Ctrl-C back until `release`. Raised just anywhere, it would make this rank skip a
+    collective call, ours or the caller's, in which the others then wait for ever."""
+
+    def __init__(self) -> None:
+        self._handler: Any = signal.getsignal(signal.SIGINT)
+        self._is_pending = False
+
+    @contextlib.contextmanager
+    def holding(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread() or not callable(self._handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, self._hold)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, self._handler)
+        self.release()
+
+    def release(self) -> None:
+        if self._is_pending:
+            self._is_pending = False
+            self._handler(signal.SIGINT, None)
+
+    def _hold(self, number: int, frame: FrameType | None) -> None:
+        if self._is_pending:
+            self.release()  # a second one gets out of code that is stuck
+        else:
+            self._is_pending = True
 
 
 class Ranks:
     """The ranks of one call. They talk on a duplicate, where no message meets the caller's."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Any, poll: Callable[[], None]) -> None:
         self.mpi = require("mpi4py.MPI", "comm", "mpi")
         if not hasattr(comm, "Allreduce") or comm == self.mpi.COMM_NULL or comm.Is_inter():
             raise TypeError(
@@ -23,7 +58,11 @@ class Ranks:
             )
         self.comm = comm.Dup()
         self.rank: int = comm.Get_rank()
+        self.poll = poll  # the core calls it where an exception is safe
         self._has_failed = False
+
+    def close(self) -> None:
+        self.comm.Free()
 
     def agree(self, error: BaseException | None = None) -> None:
         """Meet the other ranks, and raise a copy of the first one's error unless this has its own.
@@ -35,19 +74,19 @@ class Ranks:
             return
         # A RankFailure only says that some other rank has the real error.
         own = None if isinstance(error, _backend.core.RankFailure) else error
-        nobody = self.comm.Get_size()
-        culprit = self.comm.allreduce(nobody if own is None else self.rank, self.mpi.MIN)
-        if culprit == nobody:
+        failed = self.comm.allreduce(int(own is not None))
+        self._has_failed = failed > 0
+        if failed in (0, self.comm.Get_size()):
             return
-        self._has_failed = True
+        culprit = self.comm.allreduce(
+            self.comm.Get_size() if own is None else self.rank, self.mpi.MIN
+        )
         packed = self.comm.bcast(_pack(own) if self.rank == culprit else None, culprit)
         if own is None:
             raise _unpack(culprit, *packed) from None
 
 
 def _pack(error: BaseException | None) -> tuple[bytes, str]:
-    import pickle
-
     try:
         return pickle.dumps(error), repr(error)
     except Exception:
@@ -55,8 +94,6 @@ def _pack(error: BaseException | None) -> tuple[bytes, str]:
 
 
 def _unpack(rank: int, pickled: bytes, text: str) -> BaseException:
-    import pickle
-
     error: BaseException = RuntimeError(f"rank {rank} raised {text}")
     with contextlib.suppress(Exception):  # not every exception can be made again
         error = pickle.loads(pickled)
@@ -64,15 +101,20 @@ def _unpack(rank: int, pickled: bytes, text: str) -> BaseException:
     return error
 
 
-def call_together(function: Callable[..., Outcome], comm: Any, **arguments: Any) -> Outcome:
-    ranks = Ranks(comm)
+def call_together(function: Callable[..., Result], arguments: dict[str, Any]) -> Result:
+    """Call `function` with the communicator among its arguments replaced by Ranks."""
+    held, result = HeldInterrupt(), None
     try:
-        outcome = function(**arguments, comm=ranks)
-    except BaseException as error:
-        ranks.agree(error)
+        with held.holding(), contextlib.closing(Ranks(arguments["comm"], held.release)) as ranks:
+            try:
+                result = function(**arguments | {"comm": ranks})
+                held.release()
+            except BaseException as error:
+                ranks.agree(error)
+                raise
+            ranks.agree()
+    except KeyboardInterrupt as interrupt:
+        if result is not None:
+            interrupt.result = result  # type: ignore[attr-defined]
         raise
-    else:
-        ranks.agree()
-        return outcome
-    finally:
-        ranks.comm.Free()
+    return result

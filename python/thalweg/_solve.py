@@ -6,9 +6,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from thalweg import _backend, _complex, _matrices, _mpi
+from thalweg import _backend, _complex, _matrices
 from thalweg._arguments import Array, choice, numeric_array, real, real_array
-from thalweg._controls import Callback, Record, deliver, describe_controls, make_history
+from thalweg._controls import (
+    Callback,
+    Record,
+    call_on_ranks,
+    deliver,
+    describe_controls,
+    make_history,
+)
 from thalweg._progress import Progress, open_display
 from thalweg._result import Result, Status
 
@@ -83,8 +90,8 @@ def solve(
     >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
     array([1., 2.])
     """
-    if comm is not None and not isinstance(comm, _mpi.Ranks):
-        return _mpi.call_together(solve, **locals())
+    if comm is not None and (shared := call_on_ranks(solve, locals())) is not None:
+        return shared
     right_side = numeric_array(b, "b")
     shape = right_side.shape
     start = None if x0 is None else numeric_array(x0.x if isinstance(x0, Result) else x0, "x0")
@@ -95,6 +102,8 @@ def solve(
     sizes = getattr(A, "shape", shape[:1] * 2)
     if not 1 <= len(shape) <= 2 or (len(sizes) == 2 and sizes[0] == sizes[1] != shape[0]):
         n = sizes[0] if sizes else "n"
+        if comm is not None and 1 <= len(shape) <= 2:
+            raise ValueError(f"b has {shape[0]} rows but A has {n}; give a rank only its own rows")
         raise ValueError(f"b has shape {shape}, but A needs ({n},) or ({n}, k)")
     hermitian = _complex.is_complex(A, right_side, start)
     if hermitian and comm is not None:

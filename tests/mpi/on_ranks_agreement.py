@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
 
 import thalweg as tw
 from on_ranks import IS_LAST, RANK, RANKS, WORLD, assert_agreed, chain, own, sliced, whole
@@ -106,12 +107,32 @@ def test_a_callback_on_one_rank_stops_all_at_its_iterate(run):
     assert_array_equal(result.x, run(maxiter=3).x)
 
 
+@pytest.mark.parametrize("seconds", [0, 0.05])
 @pytest.mark.parametrize("run", [solve, minimize])
-def test_ctrl_c_on_one_rank_leaves_a_result_on_all(run):
+def test_ctrl_c_on_one_rank_leaves_a_result_on_all(run, seconds):
+    def callback(state):
+        if IS_LAST and state.nit == 2:
+            signal.raise_signal(signal.SIGINT)
+            time.sleep(seconds)  # without this, the run may end before the core looks
+        WORLD.Barrier()  # the interrupted rank must still get here
+
     with pytest.raises(KeyboardInterrupt) as caught:
-        run(callback=with_mishap(id, lambda: signal.raise_signal(signal.SIGINT), 2))
-    assert_agreed(caught.value.result)
-    assert_allclose(caught.value.result.x, run(maxiter=2).x)
+        run(callback=callback, maxiter=5)
+    result = caught.value.result
+    assert_agreed(result)
+    assert result.nit == 2 or not seconds
+    assert_allclose(result.x, run(maxiter=result.nit).x)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_second_ctrl_c_is_raised_at_once():
+    def callback(state):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        raise AssertionError
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(**on_last(callback=callback))
 
 
 @pytest.mark.parametrize("run", [solve, minimize])
@@ -147,6 +168,8 @@ def malformed():
         (solve, {"b": B[PART] * 1j}, "must be real with comm"),
         (solve, {"x0": np.ones(N + 1)}, "x0 has shape"),
         (solve, {"A": A[PART, 1:]}, "A has 11 columns but the ranks hold 12 rows"),
+        (solve, {"A": np.eye(N + 1)}, "only its own rows"),
+        (solve, {"A": aslinearoperator(A[PART, 1:])}, "an operator maps this rank's slice"),
         (solve, {"A": malformed()}, "A is malformed"),
         (solve, {"rtol": -1}, "rtol must be"),
         (solve, {"history": "all"}, "history must be"),

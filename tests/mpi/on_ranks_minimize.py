@@ -1,3 +1,5 @@
+import tempfile
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -5,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import thalweg as tw
 from on_ranks import (
     IS_LAST,
-    RANK,
     RANKS,
     SPLITS,
     WORLD,
@@ -120,11 +121,13 @@ def test_the_reductions_of_lbfgs_do_not_grow_with_its_memory(bounded):
 
 @pytest.mark.parametrize("split", ["uneven", "last empty"])
 @pytest.mark.parametrize("method", METHODS)
-def test_each_rank_saves_and_resumes_its_own_state(method, split, tmp_path):
-    part, path = own(N, split), tmp_path / f"run-{RANK}.npz"
-    options = {"method": method, "split": split, "bounds": np.tile([0, 6.5], (N, 1))[part]}
-    minimized(maxiter=3, history=True, **options).save(path)
-    resumed = tw.minimize(sliced(chain, part), tw.load(path), jac=True, maxiter=2, comm=WORLD)
+def test_each_rank_saves_and_resumes_its_own_state(method, split):
+    part = own(N, split)
+    options = {"method": method, "split": split, "bounds": ([(0, 6.5)] * N)[part]}
+    with tempfile.TemporaryDirectory() as folder:  # the ranks would race to clean up a tmp_path
+        minimized(maxiter=3, history=True, **options).save(f"{folder}/run.npz")
+        saved = tw.load(f"{folder}/run.npz")
+    resumed = tw.minimize(sliced(chain, part), saved, jac=True, maxiter=2, comm=WORLD)
     assert resumed.nit == 5
     assert_array_equal(resumed.x, minimized(maxiter=5, **options).x)
 

@@ -28,6 +28,7 @@ def scrambled(rows):
 FORMS = {
     "by rows": np.array,
     "by columns": np.asfortranarray,
+    "list": np.ndarray.tolist,
     "float32": lambda rows: rows.astype(np.float32),
     "csr": scipy.sparse.csr_array,
     "csc": scipy.sparse.csc_array,

@@ -26,7 +26,7 @@ PYTHON = sys.executable, "-m", "mpi4py"
 def test_on_ranks(file, ranks, tmp_path):
     settings = "-qx", "-p", "no:cacheprovider", "--tb=short", file
     output = launch(ranks, *PYTHON, "-m", "pytest", *settings, seconds=400, cwd=tmp_path)
-    assert len(re.findall(r"\d+ passed", output)) == ranks
+    assert output.count("passed") == ranks
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

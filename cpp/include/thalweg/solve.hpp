@@ -84,6 +84,7 @@ class LinearSolver : detail::Interface {
     if (!options.comm) return options;
     detail::require_same(
         ranks_, {{"rtol", options.rtol}, {"atol", options.atol}, {"maxiter", options.maxiter}});
+    options.max_time = -ranks_.largest(-options.max_time);  // a rank factors by its own clock
     options.threads = detail::threads_for_rank(options.threads);
     return options;
   }

@@ -36,8 +36,9 @@ class Rows : public Interface {
 using RowsHandle = std::shared_ptr<Rows>;
 
 inline void require_all_columns(const Ranks& ranks, Index columns) {
-  require(columns == ranks.dimension(), "A has ", columns, " columns but the ranks hold ",
-          ranks.dimension(), " rows in all; give each rank its own rows, with every column");
+  require(columns == ranks.dimension() || ranks.size() == 0, "A has ", columns,
+          " columns but the ranks hold ", ranks.dimension(),
+          " rows in all; give each rank its own rows, with every column");
 }
 
 }  // namespace thalweg::detail
