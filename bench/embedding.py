@@ -86,11 +86,21 @@ def report_import():
 
 def report_progress():
     A, b = systems.poisson(60)
-    runs = {shown: lambda shown=shown: tw.solve(A, b, progress=shown) for shown in (True, False)}
+
+    def pair(*order):
+        runs = {shown: lambda shown=shown: tw.solve(A, b, progress=shown) for shown in order}
+        return race(Case("progress", runs, lambda result: result.success), rounds=1)
+
+    # The cost is less than the noise between two runs, so it takes many pairs to see.
     with contextlib.redirect_stderr(io.StringIO()):
-        times = race(Case("progress", runs, lambda result: result.success), rounds=11)
-    cost = times[True] / times[False] - 1
-    print(f"\nprogress=True on a solve of {duration(times[False])}: {cost:+.1%}")
+        pairs = [pair(first, not first) for first in (True, False) * 40]
+    costs = np.percentile([times[True] / times[False] - 1 for times in pairs], [50, 25, 75])
+    seconds = duration(statistics.median(times[False] for times in pairs))
+    print(
+        "\nprogress=True on a solve of {}: {:+.1%} (quartiles {:+.1%}, {:+.1%})".format(
+            seconds, *costs
+        )
+    )
 
 
 REPORTS = {"many": report_many, "import": report_import, "progress": report_progress}

@@ -84,7 +84,7 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
 
   const char* method = method_names.at(minimizer.options().method.index());
   const char* step = step_names.at(minimizer.options().step.index());
-  return py::make_tuple(outcome_to_python(*result), interrupt,
+  return py::make_tuple(outcome_to_python(*result), interrupt, minimizer.progress().grad_norm,
                         shaped_array(std::move(result->x), shape),
                         shaped_array(std::move(result->jac), shape), result->njev, method, step,
                         checkpoint_to_python(std::move(minimizer).checkpoint()));

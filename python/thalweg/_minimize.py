@@ -146,11 +146,11 @@ def minimize(
         controls = describe_controls(
             maxiter, max_time, callback, history, threads, restore, display, comm
         )
-        outcome, interrupt, x, gradient, njev, *names, state = _backend.core.minimize(
+        outcome, interrupt, peak, x, gradient, njev, *names, state = _backend.core.minimize(
             objective, start, None if saved is None else saved.state, plan, tests, controls
         )
         if display:
-            display.finish(outcome, gradient, math.inf)
+            display.finish(outcome, peak)
     finally:
         if display:
             display.close()

@@ -9,7 +9,6 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from thalweg._arguments import Array
 from thalweg._optional import require
 from thalweg._result import SUCCESSES, Iterate, Status
 
@@ -17,7 +16,7 @@ Progress: TypeAlias = bool | Literal["table"]
 
 
 class Display:
-    def finish(self, outcome: tuple[Any, ...], gradient: Array, order: float) -> None:
+    def finish(self, outcome: tuple[Any, ...], norm: float) -> None:
         """Show how the run ended."""
 
     def close(self) -> None:
@@ -48,12 +47,11 @@ class Bar(Display):
             self._bar.n = max(self._bar.n, min(100 * fall / whole, 99))
         self._show(nit, fun, norm)
 
-    def finish(self, outcome: tuple[Any, ...], gradient: Array, order: float) -> None:
+    def finish(self, outcome: tuple[Any, ...], norm: float) -> None:
         status, _, fun, nit, *_ = outcome
         if Status[status] in SUCCESSES:
             self._bar.n = 100
-        with np.errstate(all="ignore"):
-            self._show(nit, fun, float(np.linalg.norm(np.append(gradient, 0), order)))
+        self._show(nit, fun, norm)
 
     def close(self) -> None:
         self._bar.close()

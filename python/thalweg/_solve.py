@@ -134,7 +134,7 @@ def solve(
             ),
         )
         if display:
-            display.finish(outcome, jac, 2)
+            display.finish(outcome, np.max(findings[0], initial=0))
     finally:
         if display:
             display.close()
