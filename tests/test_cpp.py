@@ -29,7 +29,7 @@ def test_cpp_on_ranks(built, ranks):
     programs = built / "tests" / "cpp"
     assert "FAILED" not in launch(ranks, programs / "test_ranks", seconds=200)
     # A chain of n springs under a unit load sags by n/2 at its first link.
-    assert "x[0] = 500\n" in launch(ranks, programs / "example_chain", seconds=200)
+    assert launch(ranks, programs / "example_chain", seconds=200).count("x[0] = 500\n") == 1
 
 
 @pytest.mark.parametrize("way", ["installed", "wheel", "add_subdirectory", "FetchContent"])
