@@ -82,9 +82,10 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
       [&]() -> auto& { return checkpoint ? minimizer.resume(*checkpoint) : minimizer.run(point); },
       [&]() -> auto& { return minimizer.abandon(); }, comm);
 
+  const double grad_peak = minimizer.progress().grad_norm;
   const char* method = method_names.at(minimizer.options().method.index());
   const char* step = step_names.at(minimizer.options().step.index());
-  return py::make_tuple(outcome_to_python(*result), interrupt, minimizer.progress().grad_norm,
+  return py::make_tuple(outcome_to_python(*result), interrupt, grad_peak,
                         shaped_array(std::move(result->x), shape),
                         shaped_array(std::move(result->jac), shape), result->njev, method, step,
                         checkpoint_to_python(std::move(minimizer).checkpoint()));
