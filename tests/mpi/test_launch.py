@@ -36,10 +36,10 @@ def test_examples_give_the_same_answer_on_any_number_of_ranks(example):
     assert shared.splitlines()[1:] == alone.splitlines()[1:] != []
 
 
-def test_the_samples_in_the_docs():
+def test_the_samples_in_the_docs(tmp_path):
     page = (ROOT / "docs" / "mpi.md").read_text("utf-8")
     code = "".join(re.findall(r"^```python title=.*?\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
-    assert launch(2, *PYTHON, "-c", code, seconds=120).count("True") == 4
+    assert launch(2, *PYTHON, "-c", code, seconds=120, cwd=tmp_path).count("True") == 4
 
 
 def test_a_missing_mpi4py_names_the_extra(monkeypatch):
