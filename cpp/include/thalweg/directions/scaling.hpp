@@ -76,13 +76,12 @@ void update_diagonal(const Space& space, Vector& diagonal, const Secant& secant,
   constexpr double least_kept = 1e-8;  // in exact arithmetic the share is never negative
   const double per_sy = 1 / secant.sy;
   const double per_length = per_sy / secant.s_norm;
-  space.update([&](auto at) {
-    using Number = decltype(at(diagonal));
-    const Number curvature = 1.0 / at(diagonal);
-    const Number kept =
-        max(1.0 - curvature * step(at) * (per_length * step(at)), Number(least_kept));
-    const Number added = change(at) * (per_sy * change(at));
-    at.store(diagonal, 1.0 / (secant.y_norm * curvature * kept + added));
+  space.update([&](auto at) THALWEG_INLINE_LAMBDA {
+    // Both terms of the new 1/d are multiplied by d², which leaves one division.
+    const auto d = at(diagonal);
+    const auto kept = max(d - step(at) * (per_length * step(at)), least_kept * d);
+    const auto added = d * (change(at) * (per_sy * change(at))) * d;
+    at.store(diagonal, d * (d / (secant.y_norm * kept + added)));
   });
 }
 

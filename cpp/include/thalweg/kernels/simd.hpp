@@ -66,7 +66,16 @@ struct PackOf {
     return pack;
   }
 
-  THALWEG_INLINE void store(T* to) const { Eigen::internal::pstoreu(to, native); }
+  THALWEG_INLINE void store(T* to) const {
+#if defined(__GNUC__) && defined(EIGEN_VECTORIZE_AVX)
+    // The intrinsic's store may alias anything, so a loop would load all its pointers again.
+    // NOLINTNEXTLINE(modernize-use-using): Clang ignores the alignment of an alias
+    typedef T Unaligned __attribute__((vector_size(sizeof(Native)), aligned(sizeof(T))));
+    *reinterpret_cast<Unaligned*>(to) = native;
+#else
+    Eigen::internal::pstoreu(to, native);
+#endif
+  }
 
   /// Stores the numbers rounded to another type.
   template <class Stored>
