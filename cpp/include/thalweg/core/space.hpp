@@ -52,8 +52,8 @@ class Space {
 
   /// Room for `reduce_blocks` to take up to `count` sums.
   Matrix tallies(Index count) const {
-    constexpr Index cache_line = 8;  // keeps the lanes' sums apart
-    return Matrix(count + cache_line, team_.lanes);
+    constexpr Index cache_line = 8;  // keeps the chunks' sums apart
+    return Matrix(count + cache_line, sweep_chunks(team_, size_));
   }
 
   /// A pass over many vectors, a block that fits in cache at a time. body(block, sums) adds to
@@ -61,16 +61,15 @@ class Space {
   template <class Body>
   void partial_blocks(Matrix& tallies, Index count, const Body& body) const {
     constexpr Index block = 1024;
-    parallel_for(team_, 1, [&](int lane, int /*turn*/) {
-      double* sums = tallies.col(lane).data();
+    const int chunks = for_each_chunk(team_, size_, [&](int chunk, Range part) {
+      double* sums = tallies.col(chunk).data();
       std::fill_n(sums, count, 0.0);
-      const Range part = share(size_, lane, team_.lanes);
       for (Index first = part.begin; first < part.end; first += block) {
         body(Range{first, min(first + block, part.end)}, sums);
       }
     });
-    for (int lane = 1; lane < team_.lanes; ++lane) {
-      tallies.col(0).head(count) += tallies.col(lane).head(count);
+    for (int chunk = 1; chunk < chunks; ++chunk) {
+      tallies.col(0).head(count) += tallies.col(chunk).head(count);
     }
   }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 
 #include "thalweg/kernels/parallel.hpp"
@@ -95,16 +96,36 @@ THALWEG_INLINE void add_multiple(Range range, double weight, const Source& x, Ta
 /// Entries from which a second thread speeds up a pass over a few vectors.
 inline constexpr double sweep_grain = 16384;
 
+/// The chunks that a sweep is cut into: a few for each lane, so that a late thread's share can be
+/// taken over.
+inline int sweep_chunks(Team team, Index n) {
+  if (team.lanes == 1) return 1;
+  const Index worthwhile = 2 * n / team.lanes / static_cast<Index>(sweep_grain);
+  const int most_turns = min(4, most_threads / team.lanes);
+  return team.lanes * static_cast<int>(std::clamp<Index>(worthwhile, 1, most_turns));
+}
+
+/// Calls body(chunk, range) for each chunk of a sweep, and returns how many there are.
+template <class Body>
+int for_each_chunk(Team team, Index n, const Body& body) {
+  const int chunks = sweep_chunks(team, n);
+  const int turns = chunks / team.lanes;
+  parallel_for(team, turns, [&](int lane, int turn) {
+    const int chunk = lane * turns + turn;
+    body(chunk, share(n, chunk, chunks));
+  });
+  return chunks;
+}
+
 template <int Sums, int Peaks, class Body>
 EIGEN_DONT_INLINE Tally<Sums + Peaks> sweep_in_lanes(Team team, Index n, const Body& body) {
   std::array<Tally<Sums + Peaks>, most_threads> parts{};
-  parallel_for(team, 1, [&](int lane, int /*turn*/) {
-    parts[lane] = sweep_range<Sums, Peaks>(share(n, lane, team.lanes), body);
-  });
+  const int chunks = for_each_chunk(
+      team, n, [&](int chunk, Range part) { parts[chunk] = sweep_range<Sums, Peaks>(part, body); });
   Tally<Sums + Peaks> tally{};
-  for (int lane = 0; lane < team.lanes; ++lane) {
+  for (int chunk = 0; chunk < chunks; ++chunk) {
     unroll<Sums + Peaks>([&](auto k) {
-      tally[k] = k < Sums ? tally[k] + parts[lane][k] : max(tally[k], parts[lane][k]);
+      tally[k] = k < Sums ? tally[k] + parts[chunk][k] : max(tally[k], parts[chunk][k]);
     });
   }
   return tally;

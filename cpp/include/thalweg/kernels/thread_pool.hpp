@@ -53,6 +53,8 @@ class ThreadPool {
   static constexpr Microseconds worker_patience{200};
   /// Waking a sleeping thread costs about this much, so a shorter wait is better spent spinning.
   static constexpr Microseconds wake_cost{50};
+  /// Within a time slice. A worker that yields to a busy thread may not be back for a whole one.
+  static constexpr Microseconds time_before_yielding{1000};
 
   struct alignas(64) Counter {  // one cache line each
     std::atomic<int> value{0};
@@ -164,10 +166,11 @@ class ThreadPool {
     Worker& worker = workers_[id];
     for (;;) {
       sleep_until_called(worker);
+      const auto yield_from = Clock::now() + time_before_yielding;
       do {
         worker.called.store(false);
         drain(id);
-      } while (spin_until_called(worker));
+      } while (spin_until_called(worker, yield_from));
     }
   }
 
@@ -180,14 +183,15 @@ class ThreadPool {
     worker.placement.settle();
   }
 
-  static bool spin_until_called(const Worker& worker) {
+  static bool spin_until_called(const Worker& worker, Clock::time_point yield_from) {
     constexpr int spins_between_yields = 128;  // a few microseconds
     for (const auto deadline = Clock::now() + worker_patience; Clock::now() < deadline;) {
       for (int spin = 0; spin < spins_between_yields; ++spin) {
         if (worker.called.load()) return true;
         relax();
       }
-      std::this_thread::yield();  // The best time to lose the processor is with no chunk in hand.
+      // The best time to lose the processor is with no chunk in hand.
+      if (Clock::now() > yield_from) std::this_thread::yield();
     }
     return false;
   }
