@@ -148,12 +148,15 @@ class SampledLine final : public Line {
     return clear ? (ahead - behind) / (2 * step) : slope_from_gradient();
   }
 
-  /// True if f rose by a trifle or stayed put, over a step far too short to explain that.
+  /// True if f rose by a trifle or stayed put, over a step far too short to explain that, or by no
+  /// more than the rounding that a sum of n terms can have.
   bool may_be_noise() {
     const double trifle = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
     const double surprise = sample_.change == 0 ? -sample_.linear_change : sample_.change;
     const bool odd = sample_.change == 0 || sample_.change > -4 * sample_.linear_change;
-    return odd && surprise > noise() && surprise < trifle && is_short();
+    if (!(odd && surprise > noise() && surprise < trifle)) return false;
+    const auto terms = static_cast<double>(space().dimension());
+    return surprise < terms * epsilon * abs(state_.now.f) || is_short();
   }
 
   /// Entry by entry, or else by far in the norm, as an entry that stays near 0 has no scale.
