@@ -148,3 +148,20 @@ def test_certified_fits_are_right_and_no_success_is_false(data):
             right += fit.is_right(result.x)
             assert not (result.success and fit.can_fall(result.x)), name
     assert right >= 50
+
+
+def test_the_rounding_of_a_long_sum_costs_few_evaluations():
+    weights = np.linspace(1, 10, 20_000)
+    rng = np.random.default_rng(0)
+
+    def evaluations(rounding):
+        def f(x):
+            return 1e6 * (1 + rounding * rng.uniform(-1, 1)) + 0.5 * weights @ x**2, weights * x
+
+        result = tw.minimize(f, np.ones_like(weights), jac=True, gtol=1e-8)
+        assert result.success
+        assert np.abs(result.x).max() <= 1e-8
+        return result.nfev
+
+    rounding = 0.1 * len(weights) * np.finfo(float).eps
+    assert np.mean([evaluations(rounding) for _ in range(5)]) < 1.3 * evaluations(0)
