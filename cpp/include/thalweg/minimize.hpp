@@ -125,7 +125,8 @@ class Minimizer : detail::Interface {
       return {&f, nullptr};
     } else {
       auto adapter = std::make_unique<detail::CallableObjective<Function>>(f);
-      return {adapter.get(), std::move(adapter)};
+      Objective* const objective = adapter.get();
+      return {objective, std::move(adapter)};
     }
   }
 
