@@ -3,9 +3,11 @@
 import subprocess
 import sys
 import textwrap
+import warnings
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 from hypothesis import strategies as st
 
 import thalweg as tw
@@ -100,3 +102,10 @@ def run_python(code, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def read_with_scipy(path):
+    """A Matrix Market file, in whichever sparse type this version of SciPy prefers."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
+        return scipy.io.mmread(path)

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from problems import relative_residual, run_python
+from problems import read_with_scipy, relative_residual, run_python
 from solve_paths import laplacian
 from thalweg._cli import files
 
@@ -43,7 +42,7 @@ def test_writes_each_format_with_every_digit(thalweg, name):
     np.save("A.npy", [[3.0]])
     np.save("b.npy", [1.0])
     assert thalweg("solve", "A.npy", "b.npy", "-o", name).code == 0
-    load = {"npy": np.load, "txt": np.loadtxt}.get(name[-3:], scipy.io.mmread)
+    load = {"npy": np.load, "txt": np.loadtxt}.get(name[-3:], read_with_scipy)
     assert_allclose(load(name).item(), 1 / 3, rtol=1e-15)
     assert {path.name for path in Path().iterdir()} == {"A.npy", "b.npy", name}
 
@@ -111,7 +110,7 @@ def test_every_form_of_matrix_market_reads_as_scipy_reads_it(data):
     paths = sorted((data / "mtx-forms").glob("*.mtx"))
     assert paths
     for path in paths:
-        expected = scipy.io.mmread(path)
+        expected = read_with_scipy(path)
         assert_array_equal(files.dense(files.read(path), "A"), files.dense(expected, "A"))
 
 
@@ -121,7 +120,7 @@ def test_solves_a_real_stiffness_matrix(data, tmp_path, storage):
     subprocess.run(
         [sys.executable, "-m", "thalweg", "solve", path, "-o", output, *storage], check=True
     )
-    A = scipy.io.mmread(path)
+    A = read_with_scipy(path)
     assert relative_residual(A, np.load(output), A @ np.ones(A.shape[0])) <= 1e-8
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import thalweg as tw
-from problems import relative_residual, system, with_spectrum
+from problems import read_with_scipy, relative_residual, system, with_spectrum
 from solve_paths import PATHS, laplacian
 
 pytestmark = [pytest.mark.usefixtures("isa"), pytest.mark.parametrize("solve", PATHS)]
@@ -58,10 +57,10 @@ def test_an_asymmetric_matrix_is_refused(solve):
 
 
 def test_real_matrices_that_are_unfit(solve, data):
-    A = scipy.io.mmread(data / "matrices-unfit" / "west0067.mtx.gz").toarray()
+    A = read_with_scipy(data / "matrices-unfit" / "west0067.mtx.gz").toarray()
     with pytest.raises(ValueError, match="not symmetric"):
         solve(A, A @ np.ones(len(A)))
-    A = scipy.io.mmread(data / "matrices-unfit" / "tumorAntiAngiogenesis_2.mtx.gz").toarray()
+    A = read_with_scipy(data / "matrices-unfit" / "tumorAntiAngiogenesis_2.mtx.gz").toarray()
     assert solve(A, np.ones(len(A))).status is tw.Status.NOT_POSITIVE_DEFINITE
 
 

@@ -2,14 +2,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import thalweg as tw
-from problems import relative_residual, seeds
+from problems import read_with_scipy, relative_residual, seeds
 from solve_paths import BUILT_IN, FORMS, laplacian, random_sparse
 
 pytestmark = pytest.mark.usefixtures("isa")
@@ -113,7 +112,7 @@ def test_a_large_system_is_threaded_and_repeats(threads):
 
 def test_every_real_matrix_is_solved(data):
     for path in (data / "matrices").glob("*.mtx.gz"):
-        A = scipy.io.mmread(path)
+        A = read_with_scipy(path)
         b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
         for precondition in ("auto", "ichol", "cholesky"):
             result = tw.solve(A, b, precondition=precondition)

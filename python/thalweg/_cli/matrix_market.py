@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import io
 import re
 from dataclasses import dataclass
@@ -110,6 +111,13 @@ def _refuse_both_triangles(matrix: Any, header: Header) -> None:
         )
 
 
+def _parse(text: bytes) -> Any:
+    mmread = require("scipy.io", "reading Matrix Market").mmread
+    # New versions of SciPy warn without this argument, and old ones lack it.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
+    return mmread(io.BytesIO(text), **options)
+
+
 def read(text: bytes) -> Any:
     """An array, or a sparse matrix for the coordinate layout."""
     header = read_header(text)
@@ -122,7 +130,7 @@ def read(text: bytes) -> Any:
     banner = f"%%MatrixMarket matrix {header.layout} {field} {header.symmetry}\n"
     clean = (banner + " ".join(map(str, sizes)) + "\n").encode() + body
     try:
-        matrix = require("scipy.io", "reading Matrix Market").mmread(io.BytesIO(clean))
+        matrix = _parse(clean)
     except (ValueError, OverflowError) as error:
         skipped = text.count(b"\n", 0, header.length) - 2
         cause = re.sub(r"(?<=Line )\d+", lambda line: str(int(line[0]) + skipped), str(error))
