@@ -23,6 +23,12 @@ void parallel_for(Team team, int turns, const Body& body) {
   }
 }
 
+/// Calls body(chunk) for each of lanes·turns chunks. A lane's chunks are neighbours.
+template <class Body>
+void parallel_chunks(Team team, int turns, const Body& body) {
+  parallel_for(team, turns, [&](int lane, int turn) { body(lane * turns + turn); });
+}
+
 /// Calls body(task) for each task below `tasks`, dealt out to the lanes in turn.
 template <class Body>
 void parallel_tasks(Team team, Index tasks, const Body& body) {

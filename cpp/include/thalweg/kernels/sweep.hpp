@@ -109,11 +109,8 @@ inline int sweep_chunks(Team team, Index n) {
 template <class Body>
 int for_each_chunk(Team team, Index n, const Body& body) {
   const int chunks = sweep_chunks(team, n);
-  const int turns = chunks / team.lanes;
-  parallel_for(team, turns, [&](int lane, int turn) {
-    const int chunk = lane * turns + turn;
-    body(chunk, share(n, chunk, chunks));
-  });
+  parallel_chunks(team, chunks / team.lanes,
+                  [&](int chunk) { body(chunk, share(n, chunk, chunks)); });
   return chunks;
 }
 

@@ -79,8 +79,8 @@ class SparseOperator final : public Operator, SparseEntries {
   void apply(const Vector& x, Vector& y) override { apply_with_dot(x, y); }
 
   std::optional<double> apply_with_dot(const Vector& x, Vector& y) override {
-    parallel_for(team_, turns_, [&](int lane, int turn) {
-      dots_[lane * turns_ + turn] = multiply(chunks_[lane * turns_ + turn], x.data(), y.data());
+    parallel_chunks(team_, turns_, [&](int chunk) {
+      dots_[chunk] = multiply(chunks_[chunk], x.data(), y.data());
     });
     return dots_.sum();
   }
@@ -88,8 +88,8 @@ class SparseOperator final : public Operator, SparseEntries {
   void apply_all(const Products& products) override {
     const Index block =
         1 + static_cast<Index>(cached_entries * static_cast<double>(size()) / (entries() + 1));
-    parallel_for(team_, turns_, [&](int lane, int turn) {
-      const Range lines = chunks_[lane * turns_ + turn];
+    parallel_chunks(team_, turns_, [&](int chunk) {
+      const Range lines = chunks_[chunk];
       for (Index first = lines.begin; first < lines.end; first += block) {
         for (const auto& [in, out] : products) {
           multiply({first, min(first + block, lines.end)}, in->data(), out->data());
