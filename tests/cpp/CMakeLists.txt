@@ -20,7 +20,7 @@ function(thalweg_test name label)
   set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 600)
 endfunction()
 
-thalweg_test(test_library library main.cpp allocation.cpp minimize.cpp solve.cpp)
+thalweg_test(test_library library main.cpp allocation.cpp minimize.cpp release.cpp solve.cpp)
 target_compile_definitions(test_library PRIVATE EIGEN_RUNTIME_NO_MALLOC)
 thalweg_test(test_threads threads main.cpp threads.cpp)
 
