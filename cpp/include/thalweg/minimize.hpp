@@ -34,7 +34,7 @@ class Minimizer : detail::Interface {
       detail::require_finite("x0", x0);
     });
     state_.now.x = x0;
-    box_.project(state_.now.x);
+    state_.feasible.project(state_.now.x);
     reset();
     return finish(guarded([this] { return begin() ? loop_.run() : Status::not_finite; }));
   }
@@ -50,13 +50,13 @@ class Minimizer : detail::Interface {
       detail::Archive::check(state_.now.x.allFinite() && state_.reach.allFinite(), "x");
     });
     Vector inside = state_.now.x;
-    box_.project(inside);
+    state_.feasible.project(inside);
     if (state_.best.f < state_.now.f) {
       const Vector best = state_.best.x;
-      box_.project(state_.best.x);
+      state_.feasible.project(state_.best.x);
       if (space_.any(best != state_.best.x)) state_.best.f = infinity;
     }
-    if (space_.any(inside != state_.now.x) || !state_.measure(space_, box_)) return run(inside);
+    if (space_.any(inside != state_.now.x) || !state_.measure(space_)) return run(inside);
     // The objective may have changed, so the saved values are not trusted for a result.
     state_.evaluated = false;
     state_.now.has_gradient = true;
@@ -94,10 +94,9 @@ class Minimizer : detail::Interface {
         shared_(*f.objective, ranks_),
         objective_(options_.comm ? shared_ : *f.objective),
         space_(n, options_.threads, ranks_.if_shared()),
-        box_(ranks_.together([&] { return detail::Box(options_.bounds, n); })),
-        state_(n, space_.any(box_.restricts())),
+        state_(detail::FeasibleSet(space_, options_.bounds), n),
         timer_(ranks_.if_shared()),
-        evaluator_(objective_, space_, box_, state_, timer_),
+        evaluator_(objective_, space_, state_, timer_),
         preconditioner_(ranks_.together([&] {
           return detail::make_preconditioner(options_, objective_, n, ranks_.if_shared());
         })),
@@ -154,7 +153,7 @@ class Minimizer : detail::Interface {
     state_.start_f = state_.now.f;
     observer_.record(loop_.iterate());
     evaluator_.differentiate(state_.now);
-    if (!state_.measure(space_, box_)) return false;
+    if (!state_.measure(space_)) return false;
     state_.start_grad_peak = state_.grad_peak;
     state_.start_x_peak = state_.x_peak;
     observer_.amend(state_.now.f, loop_.stopping().grad_norm());
@@ -165,7 +164,7 @@ class Minimizer : detail::Interface {
     loop_.set_aside();
     detail::Operator* hessian = objective_.constant_hessian();
     // A stationary point of a quadratic that curves down along an axis is a saddle.
-    if (is_success(status) && hessian != nullptr && !state_.bounded &&
+    if (is_success(status) && hessian != nullptr && !state_.feasible.restricts() &&
         detail::negative_diagonal_entry(*hessian) >= 0) {
       status = Status::not_positive_definite;
     }
@@ -184,7 +183,7 @@ class Minimizer : detail::Interface {
     const bool use_best = !last && state_.best.f < state_.now.f;
     detail::Point& point = use_best ? state_.best : state_.now;
     if (point.has_gradient && (use_best ? objective_.size() < 0 : state_.evaluated)) return point;
-    detail::Point& fresh = state_.other;
+    detail::Point& fresh = state_.probe;
     fresh = point;
     guarded([&] {
       if (point.has_gradient ||
@@ -208,10 +207,8 @@ class Minimizer : detail::Interface {
     result_.nfev = evaluator_.values();
     result_.njev = evaluator_.gradients();
 
-    Vector& projected = state_.bounded ? state_.p : result_.jac;
-    for (Index i = 0; state_.bounded && i < projected.size(); ++i) {
-      projected[i] = box_.blocks(i, point.x[i], -result_.jac[i]) ? 0 : result_.jac[i];
-    }
+    Vector& projected = state_.p = result_.jac;
+    state_.feasible.project_gradient(point.x, projected);
     const double grad_norm = space_.norm(projected, options_.norm);
     if (status == Status::max_iterations) observer_.amend(point.f, grad_norm);
     detail::write_message(result_, {options_, objective_, state_, loop_, grad_norm, stable_limit});
@@ -238,7 +235,6 @@ class Minimizer : detail::Interface {
   detail::SharedObjective shared_;
   Objective& objective_;
   detail::Space space_;
-  detail::Box box_;
   detail::State state_;
   detail::Timer timer_;
   detail::Evaluator evaluator_;

@@ -3,8 +3,8 @@
 #include <cmath>
 #include <utility>
 
-#include "thalweg/core/box.hpp"
 #include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/feasible_set.hpp"
 #include "thalweg/core/space.hpp"
 
 namespace thalweg::detail {
@@ -34,26 +34,26 @@ THALWEG_INLINE Number entry_scale(Number x, Number reach) {
 
 /// Where a descent run stands.
 struct State {
-  State(Index n, bool has_bounds)
-      : now(n), other(n), best(n), p(n), last_p(n), reach(n), bounded(has_bounds) {
-    if (!bounded) return;
-    free.resize(n);
-    free_g.resize(n);
-    last_free_g.resize(n);
-  }
+  State(FeasibleSet set, Index n)
+      : feasible(std::move(set)),
+        now(n),
+        previous(n),
+        trial(n),
+        probe(n),
+        best(n),
+        p(n),
+        last_p(n),
+        reach(n) {}
 
+  FeasibleSet feasible;
   Point now;
-  Point other;  ///< Just after a step, the point it left; later, room for trial points.
-  Point best;   ///< The lowest point seen, if that is lower than `now`.
-  Vector p;     ///< The direction being searched.
+  Point previous;  ///< The point that the last step left.
+  Point trial;     ///< The point that the next step may go to.
+  Point probe;     ///< A point that is evaluated only to learn about f near `now`.
+  Point best;      ///< The lowest point seen, if that is lower than `now`.
+  Vector p;        ///< The direction being searched.
   Vector last_p;
   Vector reach;  ///< The largest magnitude that each entry of x has had.
-
-  bool bounded;
-  Vector free;    ///< 0 where a bound holds the entry back, else 1.
-  Vector free_g;  ///< The projected gradient: g where the entry is free, else 0.
-  Vector last_free_g;
-  Count face = 0;  ///< Changes whenever `free` does.
 
   Count nit = 0;
   Count version = 0;      ///< Changes whenever the gradient does.
@@ -81,8 +81,8 @@ struct State {
   double start_x_peak = 0;
 
   /// The gradient that directions and stopping tests use.
-  const Vector& gradient() const { return bounded ? free_g : now.g; }
-  const Vector& last_gradient() const { return bounded ? last_free_g : other.g; }
+  const Vector& gradient() const { return feasible.projected(now.g); }
+  const Vector& last_gradient() const { return feasible.last_projected(previous.g); }
   double scale_peak() const {
     return entry_scale(x_peak, max(x_peak, max(start_x_peak, step_peak)));
   }
@@ -92,8 +92,7 @@ struct State {
   void reset() {
     reach = now.x.cwiseAbs();
     last_p.setZero();
-    free.setOnes();
-    now.f = other.f = best.f = last_f = step_peak = infinity;
+    now.f = trial.f = best.f = last_f = step_peak = infinity;
     now.has_gradient = false;
     nit = 0;
     noise = alpha = last_slope = last_grad_peak = 0;
@@ -115,27 +114,28 @@ struct State {
   }
 
   /// Takes the figures of `now`. Returns false if it is not finite.
-  bool measure(const Space& space, const Box& box) {
-    if (bounded) project_gradient(space, box, now);
+  bool measure(const Space& space) {
+    feasible.enter_face(now.x, now.g);
     return take_figures(space, now, gradient(), now.x);
   }
 
-  /// Moves to `other`, which is x + length·p. Returns false, without moving, if it is not finite.
-  bool advance(const Space& space, const Box& box, double length, double slope) {
+  /// Moves to `trial`, which is x + length·p. Returns false, without moving, if it is not finite.
+  bool advance(const Space& space, double length, double slope) {
     const double old_grad_peak = grad_peak;
-    if (!std::isfinite(other.f)) return false;
-    if (bounded) project_gradient(space, box, other);
-    if (!take_figures(space, other, bounded ? free_g : other.g, now.x)) {
-      if (bounded) project_gradient(space, box, now);
+    if (!std::isfinite(trial.f)) return false;
+    feasible.enter_face(trial.x, trial.g);
+    if (!take_figures(space, trial, feasible.projected(trial.g), now.x)) {
+      feasible.enter_face(now.x, now.g);
       return false;
     }
-    if (other.f > now.f && now.f < best.f) best = now;
+    if (trial.f > now.f && now.f < best.f) best = now;
     last_f = now.f;
     last_grad_peak = old_grad_peak;
     step_peak = moved_;
     alpha = length;
     last_slope = slope;
-    now.swap(other);
+    previous.swap(now);
+    now.swap(trial);
     p.swap(last_p);
     ++nit;
     return true;
@@ -182,18 +182,6 @@ struct State {
     moved_ = tally[4];
     ++version;
     return true;
-  }
-
-  void project_gradient(const Space& space, const Box& box, const Point& point) {
-    free_g.swap(last_free_g);
-    bool changed = false;
-    for (Index i = 0; i < free.size(); ++i) {
-      const bool held = box.blocks(i, point.x[i], -point.g[i]);
-      if (free[i] != (held ? 0 : 1)) changed = true;
-      free[i] = held ? 0 : 1;
-      free_g[i] = held ? 0 : point.g[i];
-    }
-    if (space.any(changed)) ++face;
   }
 
   double moved_ = 0;

@@ -58,9 +58,9 @@ inline SlopeCheck check_slope(Evaluator& evaluator) {
   const double distance = 2 * step * evaluator.space().norm(g);
   SlopeCheck check;
   for (const double side : {1.0, -1.0}) {
-    Point& near = state.other;
+    Point& near = state.probe;
     near.x = state.now.x - side * step * g;
-    evaluator.box().project(near.x);
+    state.feasible.project(near.x);
     evaluator.evaluate(near);
     if (state.improves(near.f)) state.best = near;
     state.p = near.x - state.now.x;

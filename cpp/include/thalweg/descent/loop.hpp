@@ -84,7 +84,8 @@ class DescentLoop {
 
  private:
   static std::unique_ptr<Line> make_line(Evaluator& evaluator) {
-    auto line = evaluator.state().bounded ? nullptr : evaluator.objective().make_line(evaluator);
+    auto line = evaluator.state().feasible.restricts() ? nullptr
+                                                       : evaluator.objective().make_line(evaluator);
     if (!line) line = std::make_unique<SampledLine>(evaluator);
     return line;
   }
@@ -136,20 +137,12 @@ class DescentLoop {
       rule_->reset();
     }
     Proposal proposal = direction_->propose(state_);
-    if (state_.bounded) proposal.slope = keep_inside();
+    proposal.slope = state_.feasible.keep_inside(state_.now.x, state_.p, proposal.slope);
     if (searches_ && !(proposal.slope < 0 && proposal.slope > -infinity)) return no_step;
     line_->aim(proposal.slope);
     const double alpha = rule_->choose(*line_, state_, proposal);
     if (alpha == no_step) line_->set_aside();
     return alpha;
-  }
-
-  /// Drops the entries of p that point out of the box, and returns the slope that remains.
-  double keep_inside() {
-    for (Index i = 0; i < state_.p.size(); ++i) {
-      if (evaluator_.box().blocks(i, state_.now.x[i], state_.p[i])) state_.p[i] = 0;
-    }
-    return evaluator_.space().dot(state_.gradient(), state_.p);
   }
 
   bool take(double alpha) {

@@ -26,7 +26,8 @@ inline void explain_success(std::string& text, Status status, const Circumstance
     append(text, "the step ", stopping.step_norm(),
            " is within xtol = ", run.options.xtol.value_or(0), ".");
   } else if (run.grad_norm == 0) {
-    append(text, "the ", run.state.bounded ? "projected " : "", "gradient is exactly 0.");
+    append(text, "the ", run.state.feasible.restricts() ? "projected " : "",
+           "gradient is exactly 0.");
   } else if (status == Status::converged_gradient) {
     append(text, "the gradient norm ", run.grad_norm,
            " is within gtol = ", run.options.gtol.value_or(0), ".");

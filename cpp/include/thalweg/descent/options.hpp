@@ -4,8 +4,8 @@
 #include <optional>
 #include <variant>
 
-#include "thalweg/core/box.hpp"
 #include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/feasible_set.hpp"
 #include "thalweg/core/outcome.hpp"
 #include "thalweg/directions/bfgs.hpp"
 #include "thalweg/directions/conjugate.hpp"

@@ -49,7 +49,7 @@ class SaddleSearch {
   static constexpr Count least_products = 4;
 
   double length(Index i) const {
-    if (state_.bounded && state_.free[i] == 0) return 0;
+    if (!state_.feasible.is_free(i)) return 0;
     return FiniteDifferences::length(state_.now.x[i], state_.reach[i]);
   }
 

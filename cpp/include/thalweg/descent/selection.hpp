@@ -43,7 +43,8 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   require(options.norm >= 1, "norm must be 1 or more, or infinity, not ", options.norm);
   require(options.maxfev.value_or(1) >= 1, "maxfev must be 1 or more, as the start is evaluated");
   require_valid_limits(options);
-  constexpr double working_vectors = 18;
+  if (options.bounds) require_valid_bounds(*options.bounds, n);
+  constexpr double working_vectors = 22;
   require_memory(bytes_of(n, 1) * working_vectors, "x0", "use fewer unknowns");
 
   if (is_one_of<Auto>(options.method)) options.method = best_method(options, objective, n);

@@ -38,7 +38,7 @@ class Stationarity {
         distance /= std::sqrt(leverage);  // the edge of f's domain is very near
         continue;
       }
-      response_ = response_.cwiseMax(state_.other.g.cwiseAbs() / distance);
+      response_ = response_.cwiseMax(state_.probe.g.cwiseAbs() / distance);
       excess = compare(tolerance);
       if (draw > 0 && excess > hopeless) break;
     }
@@ -48,8 +48,8 @@ class Stationarity {
   /// The rounding error of each entry of a differenced gradient.
   const Vector& measure_error() {
     if (error_version_ != state_.version) {
-      state_.other = state_.now;
-      evaluator_.differentiate(state_.other, &error_);
+      state_.probe = state_.now;
+      evaluator_.differentiate(state_.probe, &error_);
       error_version_ = state_.version;
     }
     return error_;
@@ -80,17 +80,17 @@ class Stationarity {
 
   /// Leaves the change in g over a relative move in state.other. False if it is not finite.
   bool probe(double distance, int draw) {
-    Point& near = state_.other;
+    Point& near = state_.probe;
     for (Index i = 0; i < near.x.size(); ++i) {
-      const bool held = state_.bounded && state_.free[i] == 0;
+      const bool held = !state_.feasible.is_free(i);
       const double scale = abs(state_.now.x[i]) + allowance_ * leeway(i);
       const double offset =
           held ? 0 : distance * scale * scatter(evaluator_.space().offset() + i, draw);
-      near.x[i] = evaluator_.box().nudge(i, state_.now.x[i], offset);
+      near.x[i] = state_.feasible.nudge(i, state_.now.x[i], offset);
     }
     evaluator_.evaluate_gradient(near);
     near.g -= state_.now.g;
-    if (state_.bounded) near.g = (state_.free.array() > 0).select(near.g, 0);
+    state_.feasible.hold(near.g);
     return !std::isnan(evaluator_.space().norm(near.g, infinity));
   }
 
@@ -103,7 +103,7 @@ class Stationarity {
     constexpr double proportion = 1e4;
     double rise = 0;
     for (Index i = 0; i < response_.size(); ++i) {
-      if (abs(state_.now.x[i]) < leeway(i)) rise += abs(state_.other.g[i]) * distance * leeway(i);
+      if (abs(state_.now.x[i]) < leeway(i)) rise += abs(state_.probe.g[i]) * distance * leeway(i);
     }
     rise = evaluator_.space().sum(rise);
     const double noise = max(state_.noise, epsilon * abs(state_.now.f));

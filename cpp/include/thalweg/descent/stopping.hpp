@@ -20,7 +20,8 @@ class Stopping {
         tests_change_(options.ftol || options.fatol),
         by_default_(!options.gtol && !tests_change_ && !options.xtol),
         on_parabolas_(on_parabolas),
-        toward_origin_(!state_.bounded && evaluator.objective().is_stationary_at_origin()) {}
+        toward_origin_(!state_.feasible.restricts() &&
+                       evaluator.objective().is_stationary_at_origin()) {}
 
   void reset() {
     change_ = step_norm_ = probe_level_ = lowest_f_ = lowest_gradient_ = infinity;
@@ -48,8 +49,8 @@ class Stopping {
   void learn() {
     if (tests_change_) change_ = abs(state_.now.f - state_.last_f);
     if (options_.xtol) {
-      state_.other.x -= state_.now.x;
-      step_norm_ = evaluator_.space().norm(state_.other.x, options_.norm);
+      state_.previous.x -= state_.now.x;
+      step_norm_ = evaluator_.space().norm(state_.previous.x, options_.norm);
     }
     if (state_.now.f < lowest_f_ || state_.grad_peak < lowest_gradient_)
       progressed_at_ = state_.nit;

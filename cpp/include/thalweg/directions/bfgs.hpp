@@ -42,7 +42,7 @@ class BfgsDirection final : public Direction {
 
   void learn(const State& state) override {
     s_ = state.alpha * state.last_p;
-    y_ = state.now.g - state.other.g;
+    y_ = state.now.g - state.previous.g;
     const double sy = space_.dot(s_, y_);
     const double u_norm = space_.norm(u_);
     // √(sᵀBs / sᵀy). BFGS soon corrects an H that is too large, but not one that is too small.

@@ -49,7 +49,7 @@ class ConjugateDirection final : public Direction {
       at.store(state.p, p);
       t[0] += at(g) * p;
     })[0];
-    if (state.bounded) state.p.array() *= state.free.array();
+    state.feasible.hold(state.p);
     return proposal;
   }
 

@@ -14,7 +14,7 @@ class Direction : public Interface {
   /// Writes state.p.
   virtual Proposal propose(State& state) = 0;
 
-  /// Takes in the step just made, from state.other to state.now.
+  /// Takes in the step just made, from state.previous to state.now.
   virtual void learn(const State& /*state*/) {}
 
   /// Drops what was learnt. Returns false if there was nothing to drop.
@@ -49,7 +49,7 @@ class PreconditionedGradient {
     if (version_ != state.version) {
       if (preconditioner_ != nullptr) {
         preconditioner_->apply(state.gradient(), last_z_);
-        if (state.bounded) last_z_.array() *= state.free.array();
+        state.feasible.hold(last_z_);
       } else if (weights_ != nullptr) {
         last_z_ = weights_->cwiseProduct(state.gradient());
       } else {

@@ -33,7 +33,7 @@ class LbfgsDirection final : public Direction {
         preconditioner_(preconditioner),
         pairs_(space_.size(), memory),
         diagonal_(preconditioner == nullptr ? space_.size() : 0),
-        free_y_(evaluator.state().bounded ? space_.size() : 0),
+        free_y_(evaluator.state().feasible.restricts() ? space_.size() : 0),
         work_(preconditioner != nullptr ? space_.size() : 0),
         preconditioned_(work_.size()),
         table_(Vector::Zero(memory * memory)),
@@ -45,9 +45,9 @@ class LbfgsDirection final : public Direction {
   Proposal propose(State& state) override {
     const bool informed = gamma_ > 0;
     if (!informed && preconditioner_ == nullptr) guess_inverse_hessian(evaluator_, diagonal_);
-    const bool current = std::exchange(restored_, false) || face_ == state.face;
+    const bool current = std::exchange(restored_, false) || face_ == state.feasible.face();
     tabulate(state, current ? max<Index>(pairs_.size() - 1, 0) : 0);
-    face_ = state.face;
+    face_ = state.feasible.face();
     first_loop();
     apply_initial_inverse(state, informed ? gamma_ : 1);
     second_loop();
@@ -68,11 +68,12 @@ class LbfgsDirection final : public Direction {
     View s = pairs_.vector(Pairs::steps, pairs_.size() - 1);
     View y = pairs_.vector(Pairs::changes, pairs_.size() - 1);
     space_.update([&, per_s = 1 / s_unit, per_y = 1 / y_unit](auto at) {
-      at.store(s, per_s * (at(state.now.x) - at(state.other.x)));
-      at.store(y, per_y * (at(state.now.g) - at(state.other.g)));
+      at.store(s, per_s * (at(state.now.x) - at(state.previous.x)));
+      at.store(y, per_y * (at(state.now.g) - at(state.previous.g)));
     });
     // The gradient may be infinite in an entry that a bound holds.
-    for (Index i = 0; state.bounded && i < y.size(); ++i) y[i] = std::isfinite(y[i]) ? y[i] : 0;
+    for (Index i = 0; free_y_.size() > 0 && i < y.size(); ++i)
+      y[i] = std::isfinite(y[i]) ? y[i] : 0;
     const View free_y = free_part(state, pairs_.size() - 1);
     const auto step = [&](auto at) THALWEG_INLINE_LAMBDA { return s_unit * at(s); };
     const auto change = [&](auto at) THALWEG_INLINE_LAMBDA { return y_unit * at(free_y); };
@@ -99,7 +100,7 @@ class LbfgsDirection final : public Direction {
     if (gamma_ > 0) archive.field("lbfgs.diagonal", diagonal_);
     pairs_.persist(archive);
     if (pairs_.size() == 0) return;
-    bool current = restored_ || face_ == evaluator_.state().face;
+    bool current = restored_ || face_ == evaluator_.state().feasible.face();
     archive.whole("lbfgs.table_is_current", current, 1);
     archive.field("lbfgs.table", table_);
     if (archive.is_loading()) restored_ = current;
@@ -110,8 +111,8 @@ class LbfgsDirection final : public Direction {
 
   View free_part(const State& state, Index pair) {
     View y = pairs_.vector(Pairs::changes, pair);
-    if (!state.bounded) return y;
-    space_.update([&](auto at) { at.store(free_y_, at(state.free) * at(y)); });
+    if (free_y_.size() == 0) return y;
+    state.feasible.hold(free_y_ = y, {0, y.size()});
     return {free_y_.data(), y.size()};
   }
 
@@ -179,17 +180,13 @@ class LbfgsDirection final : public Direction {
     }
   }
 
-  static void hold(const State& state, Range block, Vector& v) {
-    if (state.bounded) update_range(block, [&](auto at) { at.store(v, at(state.free) * at(v)); });
-  }
-
   /// p = H₀(Σ weightᵢ·yᵢ − g), with each yᵢᵀp left in `sums_`.
   void apply_initial_inverse(State& state, double gamma) {
     Vector& p = state.p;
     const auto subtract = [&](Range block) {
       update_range(block, [&](auto at) { at.store(p, -at(state.gradient())); });
       pairs_.combine(Pairs::changes, weights_, block, p);
-      hold(state, block, p);
+      state.feasible.hold(p, block);
     };
     if (preconditioner_ != nullptr) {
       space_.partial_blocks(sums_, 0, [&](Range block, double* /*sums*/) { subtract(block); });
@@ -198,7 +195,7 @@ class LbfgsDirection final : public Direction {
     space_.reduce_blocks(sums_, pairs_.size(), [&](Range block, double* sums) {
       if (preconditioner_ != nullptr) {
         update_range(block, [&](auto at) { at.store(p, gamma * at(preconditioned_)); });
-        hold(state, block, p);
+        state.feasible.hold(p, block);
       } else {
         subtract(block);
         update_range(block, [&](auto at) { at.store(p, gamma * at(diagonal_) * at(p)); });
@@ -220,7 +217,7 @@ class LbfgsDirection final : public Direction {
     Vector& p = state.p;
     space_.reduce_blocks(sums_, 1, [&](Range block, double* sums) {
       pairs_.combine(Pairs::steps, weights_, block, p);
-      hold(state, block, p);
+      state.feasible.hold(p, block);
       sums[0] += dot_range(block, state.gradient(), p);
     });
     return sums_(0, 0);

@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "thalweg/core/box.hpp"
 #include "thalweg/core/space.hpp"
 #include "thalweg/core/state.hpp"
 #include "thalweg/core/status.hpp"
@@ -16,19 +15,17 @@ namespace thalweg::detail {
 /// would pass a limit.
 class Evaluator {
  public:
-  Evaluator(Objective& objective, const Space& space, const Box& box, State& state, Timer& timer)
+  Evaluator(Objective& objective, const Space& space, State& state, Timer& timer)
       : objective_(objective),
         source_(objective.gradient_source()),
         space_(space),
-        box_(box),
         state_(state),
         timer_(timer),
-        differences_(is_approximate() ? space.size() : 0, box),
+        differences_(is_approximate() ? space.size() : 0, state.feasible),
         unused_(source_ == Objective::Gradient::with_value ? 0 : space.size()) {}
 
   Objective& objective() const { return objective_; }
   const Space& space() const { return space_; }
-  const Box& box() const { return box_; }
   State& state() const { return state_; }
   Timer& timer() const { return timer_; }
   Count values() const { return values_; }
@@ -118,13 +115,13 @@ class Evaluator {
 
   /// Evaluates the current point from scratch. Returns false if it is not finite.
   bool refresh() {
-    Point& fresh = state_.other;
+    Point& fresh = state_.probe;
     fresh.x = state_.now.x;
     evaluate(fresh);
     differentiate(fresh);
     state_.now.swap(fresh);
     state_.evaluated = true;
-    return state_.measure(space_, box_);
+    return state_.measure(space_);
   }
 
   /// Makes the current gradient as good as it can be. Returns false if it already was.
@@ -143,16 +140,16 @@ class Evaluator {
     if (objective_.has_hessian()) return objective_.hessian_product(state_.now.x, v, product);
     const double relative_step = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
     const double step = relative_step / spread(v);
-    Point& near = state_.other;
+    Point& near = state_.probe;
     if (!(step > 0 && step < infinity)) {
       product.setConstant(step > 0 ? 0 : not_a_number);
       return;
     }
     near.x = state_.now.x + step * v;
-    box_.project(near.x);
+    state_.feasible.project(near.x);
     evaluate_gradient(near);
     product = (near.g - state_.now.g) / step;
-    if (state_.bounded) product = (state_.free.array() > 0).select(product, 0);
+    state_.feasible.hold(product);
   }
 
   /// The largest entry of v, each in units of the length on which that entry of x varies.
@@ -183,7 +180,6 @@ class Evaluator {
   Objective& objective_;
   Objective::Gradient source_;
   const Space& space_;
-  const Box& box_;
   State& state_;
   Timer& timer_;
   FiniteDifferences differences_;

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/box.hpp"
+#include "thalweg/core/feasible_set.hpp"
 #include "thalweg/core/state.hpp"
 
 namespace thalweg::detail {
@@ -15,7 +15,7 @@ class FiniteDifferences {
   static constexpr double forward_step = 1.5e-8;
   static constexpr double central_step = 6e-6;
 
-  FiniteDifferences(Index n, const Box& box) : box_(box), shifted_(n) {}
+  FiniteDifferences(Index n, const FeasibleSet& feasible) : feasible_(feasible), shifted_(n) {}
 
   bool is_central() const { return central_; }
   void set_central(bool central) { central_ = central; }
@@ -57,7 +57,7 @@ class FiniteDifferences {
   template <class Change>
   Estimate derivative(const Change& change, Index i, const Point& point, double reach) const {
     const double x = point.x[i];
-    const double room = std::max(box_.high(i) - x, x - box_.low(i));
+    const double room = std::max(feasible_.high(i) - x, x - feasible_.low(i));
     if (room == 0) return {};
     const double noise = epsilon * abs(point.f);
     const double longest = std::min(room / 2, 0.1 * std::max(1.0, abs(x)));
@@ -77,10 +77,10 @@ class FiniteDifferences {
 
   template <class Change>
   Estimate first_order(const Change& change, Index i, double x, double step) const {
-    double moved = box_.nudge(i, x, step);
+    double moved = feasible_.nudge(i, x, step);
     double rise = change(moved);
-    if (!std::isfinite(rise) && box_.nudge(i, x, -step) != moved) {
-      moved = box_.nudge(i, x, -step);  // the edge of f's domain may lie on one side only
+    if (!std::isfinite(rise) && feasible_.nudge(i, x, -step) != moved) {
+      moved = feasible_.nudge(i, x, -step);  // the edge of f's domain may lie on one side only
       rise = change(moved);
     }
     return {moved != x ? rise / (moved - x) : 0, abs(rise)};
@@ -89,9 +89,9 @@ class FiniteDifferences {
   /// The slope of the parabola through x and two more points, one on each side where possible.
   template <class Change>
   Estimate second_order(const Change& change, Index i, double x, double step) const {
-    double near = box_.nudge(i, x, step);
-    double far = box_.nudge(i, x, -step);
-    if (far == near) far = box_.clip(i, x + 2 * (near - x));
+    double near = feasible_.nudge(i, x, step);
+    double far = feasible_.nudge(i, x, -step);
+    if (far == near) far = feasible_.clip(i, x + 2 * (near - x));
     double near_rise = change(near);
     double far_rise = change(far);
     if (!std::isfinite(near_rise)) {
@@ -99,7 +99,7 @@ class FiniteDifferences {
       std::swap(near_rise, far_rise);
     }
     if (std::isfinite(near_rise) && !std::isfinite(far_rise)) {
-      far = box_.clip(i, x + 2 * (near - x));
+      far = feasible_.clip(i, x + 2 * (near - x));
       far_rise = change(far);
     }
     const double a = near - x;
@@ -108,7 +108,7 @@ class FiniteDifferences {
     return {(near_rise / a * b - far_rise / b * a) / (b - a), max(abs(near_rise), abs(far_rise))};
   }
 
-  const Box& box_;
+  const FeasibleSet& feasible_;
   Vector shifted_;
   bool central_ = false;
 };

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cmath>
-#include <optional>
 
 #include "thalweg/core/outcome.hpp"
 #include "thalweg/objectives/evaluator.hpp"
@@ -13,9 +12,8 @@ class HessianAt final : public Operator {
  public:
   HessianAt(Objective& objective, const Vector& x, int threads)
       : space_(x.size(), threads),
-        box_(no_bounds_, x.size()),
-        state_(x.size(), false),
-        evaluator_(objective, space_, box_, state_, timer_),
+        state_(FeasibleSet(space_), x.size()),
+        evaluator_(objective, space_, state_, timer_),
         behind_(x.size()) {
     require(objective.size() < 0 || objective.size() == x.size(), "x has ", x.size(),
             " entries but the objective has ", objective.size(), " unknowns; make them agree");
@@ -38,9 +36,7 @@ class HessianAt final : public Operator {
   }
 
  private:
-  std::optional<Bounds> no_bounds_;
   Space space_;
-  Box box_;
   State state_;
   Timer timer_;
   Evaluator evaluator_;

@@ -78,7 +78,7 @@ class Logistic final : public detail::LinearModel {
       if (!std::exchange(aimed_, true)) track_.aim();
       const auto [loss, loss_slope] =
           detail::logistic_line(f_.rows_, f_.y_, track_.z(), track_.along(), alpha, derivatives_);
-      Vector& x = state_.other.x = state_.now.x + alpha * state_.p;
+      Vector& x = state_.trial.x = state_.now.x + alpha * state_.p;
       value_ = loss + f_.penalty(x);
       const double change = std::isfinite(value_) ? value_ - state_.now.f : detail::not_a_number;
       return sample_ = {alpha, change, alpha * slope(), loss_slope + f_.l2_ * x.dot(state_.p)};
@@ -93,12 +93,12 @@ class Logistic final : public detail::LinearModel {
       // A sum this small needs every margin to be positive, and then scaling w up lowers it.
       if (f_.l2_ == 0 && state_.now.f < detail::epsilon) throw detail::Halt{Status::unbounded};
       at(alpha, detail::Want::gradient);
-      detail::Point& next = state_.other;
+      detail::Point& next = state_.trial;
       next.f = value_;
       f_.gradient_from(derivatives_, next.x, next.g);
       next.has_gradient = true;
       evaluator_.count_gradient();
-      if (!state_.advance(space(), evaluator_.box(), alpha, slope())) return false;
+      if (!state_.advance(space(), alpha, slope())) return false;
       track_.advance(alpha);
       state_.evaluated = false;
       return true;

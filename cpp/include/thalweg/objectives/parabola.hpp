@@ -34,15 +34,15 @@ class Parabola : public Line {
   bool advance(double alpha) final {
     State& state = evaluator_.state();
     if (multiplied_) {
-      extrapolate(alpha, state.other);
-      state.other.has_gradient = true;
+      extrapolate(alpha, state.trial);
+      state.trial.has_gradient = true;
       evaluator_.count_gradient();
     } else {
       evaluator_.space().update(
-          [&](auto at) { at.store(state.other.x, at(state.now.x) + alpha * at(state.p)); });
-      evaluator_.evaluate(state.other);
+          [&](auto at) { at.store(state.trial.x, at(state.now.x) + alpha * at(state.p)); });
+      evaluator_.evaluate(state.trial);
     }
-    if (!state.advance(evaluator_.space(), evaluator_.box(), alpha, slope())) return false;
+    if (!state.advance(evaluator_.space(), alpha, slope())) return false;
     state.evaluated = !multiplied_;
     return true;
   }

@@ -19,7 +19,7 @@ class SampledLine final : public Line {
     const bool suspect = may_be_noise();
     if (std::isfinite(sample_.change) && std::isnan(sample_.slope) &&
         (want != Want::value || trial().has_gradient || suspect)) {
-      const bool along = want != Want::gradient && slope_is_dear() && !state_.bounded;
+      const bool along = want != Want::gradient && slope_is_dear() && !state_.feasible.restricts();
       sample_.slope = along ? difference_along() : slope_from_gradient();
       if (!std::isfinite(sample_.slope)) sample_.change = not_a_number;
     }
@@ -39,7 +39,7 @@ class SampledLine final : public Line {
     move_to(alpha);
     evaluator_.differentiate(trial());
     holds_trial_ = false;
-    if (!state_.advance(space(), evaluator_.box(), alpha, slope())) return false;
+    if (!state_.advance(space(), alpha, slope())) return false;
     state_.evaluated = true;
     state_.noise *= noise_decay;
     return true;
@@ -78,7 +78,7 @@ class SampledLine final : public Line {
   /// A fall in f by this factor, or a step this much longer than x, is taken to have no end.
   static constexpr double endless = 1e100;
 
-  Point& trial() const { return state_.other; }
+  Point& trial() const { return state_.trial; }
 
   void forget() override {
     set_aside();
@@ -99,42 +99,25 @@ class SampledLine final : public Line {
     trial().f = infinity;
     trial().has_gradient = false;
     if (tally[0] == 0) {
-      if (state_.bounded) bend();
+      sample_.linear_change = state_.feasible.bend(state_.now.x, trial().x, sample_.linear_change);
       evaluator_.evaluate(trial());
     }
     holds_trial_ = true;
     if (std::isfinite(trial().f)) sample_.change = trial().f - state_.now.f;
-    if (falls_without_end(state_.bounded ? 0 : tally[1])) throw Halt{Status::unbounded};
-  }
-
-  void bend() {
-    evaluator_.box().project(trial().x);
-    double linear = 0;
-    for (Index i = 0; i < trial().x.size(); ++i) {
-      if (state_.p[i] != 0) linear += state_.now.g[i] * (trial().x[i] - state_.now.x[i]);
-    }
-    sample_.linear_change = min(space().sum(linear), 0.0);
+    if (falls_without_end(tally[1])) throw Halt{Status::unbounded};
   }
 
   bool falls_without_end(double x_peak) const {
     const double length = max(1.0, state_.start_x_peak);
     const double height = max(max(1.0, abs(state_.start_f)), state_.start_grad_peak * length);
     return trial().f == -infinity || trial().f < -endless * height ||
-           (x_peak > endless * length && sample_.change < 0);
+           (x_peak > endless * length && sample_.change < 0 &&
+            space().norm(trial().x, infinity) > endless * length);
   }
 
   double slope_from_gradient() {
     evaluator_.differentiate(trial());
-    if (!state_.bounded) return space().dot(trial().g, state_.p);
-    double slope = 0;
-    for (Index i = 0; i < trial().x.size(); ++i) {
-      const bool held = evaluator_.box().blocks(i, trial().x[i], -trial().g[i]);
-      if (!held && !std::isfinite(trial().g[i])) slope = not_a_number;
-      const bool moving =
-          state_.p[i] != 0 && !evaluator_.box().blocks(i, trial().x[i], state_.p[i]);
-      if (moving) slope += trial().g[i] * state_.p[i];
-    }
-    return space().sum(slope);
+    return state_.feasible.slope_of_path(trial().x, trial().g, state_.p);
   }
 
   /// φ′ from two more values, in place of the n or 2n that a gradient takes.
