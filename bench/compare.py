@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 import cutest
+import default_calls
 import dense_cg
 import embedding
 import general
@@ -16,7 +17,7 @@ import thalweg as tw
 
 REPORTS = {
     name: report
-    for module in (dense_cg, systems, cutest, general, embedding, ranks)
+    for module in (dense_cg, systems, default_calls, cutest, general, embedding, ranks)
     for name, report in module.REPORTS.items()
 }
 

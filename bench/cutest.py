@@ -1,7 +1,8 @@
-"""Evaluations to solve the CUTEst problems of data/cutest.txt, in their S2MPJ translation."""
+"""Evaluations to solve the CUTEst problems of data/cutest*.txt, in their S2MPJ translation."""
 
 import concurrent.futures
 import contextlib
+import functools
 import importlib
 import importlib.util
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.optimize
 
 import minimizers
 from harness import data_folder, geometric_mean, print_heading, print_row
@@ -50,6 +52,13 @@ def load(name):
     return problem
 
 
+def bounds_of(problem):
+    low, high = problem.xlower.ravel(), problem.xupper.ravel()
+    return scipy.optimize.Bounds(
+        np.where(low > -1e20, low, -np.inf), np.where(high < 1e20, high, np.inf)
+    )
+
+
 class Finished(BaseException):
     pass
 
@@ -57,7 +66,8 @@ class Finished(BaseException):
 class Referee:
     """Counts distinct points, and ends the run at the first that passes or at the budget."""
 
-    def __init__(self, problem):
+    def __init__(self, problem, bounds):
+        self.bounds = bounds
         self.problem, self.seen, self.solved_at, self.goal = problem, {}, None, None
 
     def __call__(self, x):
@@ -65,7 +75,8 @@ class Referee:
         if key not in self.seen:
             f, g = self.problem.fgx(x.reshape(-1, 1).copy())
             self.seen[key] = f, g = float(f), np.ravel(g)
-            peak = np.abs(g).max()
+            held = self.bounds and np.where(g > 0, x <= self.bounds.lb, x >= self.bounds.ub)
+            peak = np.abs(np.where(held, 0, g)).max()
             self.goal = self.goal or (f, max(1e-6, 1e-12 * peak))
             if f <= self.goal[0] and peak <= self.goal[1]:
                 self.solved_at = len(self.seen)
@@ -74,23 +85,26 @@ class Referee:
         return self.seen[key][0], self.seen[key][1].copy()
 
 
-def evaluations(name, solvers):
+def evaluations(name, solvers, bounded):
     """For each solver the number of points that it took, or None."""
     problem, counts = load(name), {}
+    bounds = bounds_of(problem) if bounded else None
+    x0 = problem.x0.ravel().clip(bounds.lb, bounds.ub) if bounded else problem.x0.ravel()
     for solver in solvers:
-        referee = Referee(problem)
+        referee = Referee(problem, bounds)
         with warnings.catch_warnings(), contextlib.suppress(Finished):
             warnings.simplefilter("ignore")
-            SOLVERS[solver](referee, problem.x0.ravel().copy(), None)
+            SOLVERS[solver](referee, x0.copy(), None, **({"bounds": bounds} if bounded else {}))
         counts[solver] = referee.solved_at
     return counts
 
 
-def report_cutest(solvers=tuple(SOLVERS)):
-    names = (data_folder() / "cutest.txt").read_text().split()
+def report_cutest(solvers=tuple(SOLVERS), bounded=False):
+    names = (data_folder() / f"cutest{'-bounded' * bounded}.txt").read_text().split()
+    count = functools.partial(evaluations, solvers=solvers, bounded=bounded)
     print_heading(f"{len(names)} CUTEst problems", "solver", "solved", "cost", "first failures")
     with concurrent.futures.ProcessPoolExecutor() as pool:
-        runs = dict(zip(names, pool.map(evaluations, names, [solvers] * len(names)), strict=True))
+        runs = dict(zip(names, pool.map(count, names), strict=True))
     for solver in solvers:
         failed = [name for name, run in runs.items() if not run[solver]]
         both = [run for run in runs.values() if run[solver] and run[BASELINE]]
@@ -98,4 +112,8 @@ def report_cutest(solvers=tuple(SOLVERS)):
         print_row(solver, len(names) - len(failed), f"{cost:.2f}", ", ".join(failed[:3]))
 
 
-REPORTS = {"cutest": report_cutest}
+def report_bounded():
+    report_cutest(("Thalweg, default", 'Thalweg, `"cg"`', BASELINE), bounded=True)
+
+
+REPORTS = {"cutest": report_cutest, "cutest-bounded": report_bounded}

@@ -12,16 +12,21 @@ ENDLESS = 10**6
 
 
 def ours(method):
-    return lambda f, x0, gtol: tw.minimize(f, x0, jac=True, method=method, gtol=gtol).x
+    def solve(f, x0, gtol, bounds=None):
+        return tw.minimize(f, x0, jac=True, method=method, gtol=gtol, bounds=bounds).x
+
+    return solve
 
 
 def scipy_method(method, **settings):
     if method == "L-BFGS-B":
         settings |= {"ftol": 0, "maxfun": ENDLESS}
 
-    def solve(f, x0, gtol):
+    def solve(f, x0, gtol, bounds=None):
         options = settings | {"gtol": gtol or 0, "maxiter": ENDLESS}
-        return scipy.optimize.minimize(f, x0, jac=True, method=method, options=options).x
+        return scipy.optimize.minimize(
+            f, x0, jac=True, method=method, bounds=bounds, options=options
+        ).x
 
     return solve
 

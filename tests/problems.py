@@ -109,3 +109,14 @@ def read_with_scipy(path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
         return scipy.io.mmread(path)
+
+
+def noisy(f, level):
+    """f, which gives a value and a gradient, with noise in both that depends only on x."""
+
+    def rough(x):
+        rng = np.random.default_rng(np.array(x).view(np.uint32))
+        value, gradient = f(x)
+        return value + rng.normal(0, level), gradient + rng.normal(0, level, len(x))
+
+    return rough

@@ -10,9 +10,8 @@
 namespace thalweg::python {
 namespace {
 
-/// `tests` is (gtol, norm, ftol, fatol, xtol, maxfev), and `plan` is (method, step, bounds,
-/// precondition).
-MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests,
+/// `tests` has the stopping tests by name, and `plan` is (method, step, bounds, precondition).
+MinimizeOptions options_from(const py::tuple& plan, const py::dict& tests,
                              const py::tuple& controls) {
   MinimizeOptions options;
   options.method = method_from(plan[0]);
@@ -22,12 +21,17 @@ MinimizeOptions options_from(const py::tuple& plan, const py::tuple& tests,
     options.bounds = Bounds{view_of(doubles(limits[0])), view_of(doubles(limits[1]))};
   }
   options.precondition = preconditioner_from(plan[3]);
-  options.gtol = optional_from<double>(tests[0]);
-  options.norm = tests[1].cast<double>();
-  options.ftol = optional_from<double>(tests[2]);
-  options.fatol = optional_from<double>(tests[3]);
-  options.xtol = optional_from<double>(tests[4]);
-  options.maxfev = optional_from<Count>(tests[5]);
+  options.gtol = optional_from<double>(tests["gtol"]);
+  options.norm = tests["norm"].cast<double>();
+  options.ftol = optional_from<double>(tests["ftol"]);
+  options.fatol = optional_from<double>(tests["fatol"]);
+  options.xtol = optional_from<double>(tests["xtol"]);
+  options.maxfev = optional_from<Count>(tests["maxfev"]);
+  options.rtol = optional_from<double>(tests["rtol"]);
+  if (const py::object peer = tests["peer"]; !peer.is_none()) {
+    const auto figure = [&](const char* name) { return peer.attr(name).cast<double>(); };
+    options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
+  }
   read_controls(controls, options);
   return options;
 }
@@ -62,7 +66,7 @@ Checkpoint checkpoint_from(const py::dict& fields) {
 }
 
 py::tuple minimize_objective(const py::tuple& description, py::handle start, py::handle saved,
-                             const py::tuple& plan, const py::tuple& tests,
+                             const py::tuple& plan, const py::dict& tests,
                              const py::tuple& controls) {
   const Doubles x0 = doubles(start);
   const Shape shape = shape_of(x0);
@@ -85,15 +89,15 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
   const double grad_peak = minimizer.progress().grad_norm;
   const char* method = method_names.at(minimizer.options().method.index());
   const char* step = step_names.at(minimizer.options().step.index());
-  return py::make_tuple(outcome_to_python(*result), interrupt, grad_peak,
-                        shaped_array(std::move(result->x), shape),
-                        shaped_array(std::move(result->jac), shape), result->njev, method, step,
-                        checkpoint_to_python(std::move(minimizer).checkpoint()));
+  return py::make_tuple(
+      outcome_to_python(*result), interrupt, grad_peak, shaped_array(std::move(result->x), shape),
+      shaped_array(std::move(result->jac), shape), result->njev, result->error_estimate, method,
+      step, checkpoint_to_python(std::move(minimizer).checkpoint()));
 }
 
-/// Returns the interrupt or None, and flat arrays of x, f, the counts and the statuses.
+/// Returns the interrupt or None, and flat arrays of x, f, the errors, the counts and the statuses.
 py::tuple minimize_many(const py::tuple& description, py::handle stacked, py::handle rows,
-                        const py::tuple& plan, const py::tuple& tests, const py::tuple& controls) {
+                        const py::tuple& plan, const py::dict& tests, const py::tuple& controls) {
   const Doubles starts = doubles(stacked);
   const Shape shape(starts.shape() + 1, starts.shape() + starts.ndim());
   const Index count = starts.shape(0);
@@ -117,6 +121,7 @@ py::tuple minimize_many(const py::tuple& description, py::handle stacked, py::ha
   std::vector<double> statuses(count);
   for (Index k = 0; k < count; ++k) statuses[k] = static_cast<int>(batch.status[k]);
   return py::make_tuple(interrupt, flat_array(std::move(batch.x)), flat_array(std::move(batch.fun)),
+                        flat_array(std::move(batch.error_estimate)),
                         flat_array(std::move(batch.counts)), flat_array(std::move(statuses)));
 }
 

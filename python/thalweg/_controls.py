@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -80,18 +80,35 @@ def describe_controls(
     )
 
 
+class PeerAccuracy(NamedTuple):
+    """Given as `rtol`, it stands in for the default aim: see the core's struct of this name."""
+
+    rtol: float
+    gtol: float
+    ftol: float
+
+
 def describe_tests(
-    gtol: object, norm: object, ftol: object, fatol: object, xtol: object, maxfev: object
-) -> tuple[Any, ...]:
+    rtol: object,
+    gtol: object,
+    norm: object,
+    ftol: object,
+    fatol: object,
+    xtol: object,
+    maxfev: object,
+) -> dict[str, Any]:
     """The stopping tests of a minimisation."""
-    return (
-        optional_real(gtol, "gtol"),
-        real(norm, "norm"),
-        optional_real(ftol, "ftol"),
-        optional_real(fatol, "fatol"),
-        optional_real(xtol, "xtol"),
-        optional_count(maxfev, "maxfev", least=1),
-    )
+    peer = rtol if isinstance(rtol, PeerAccuracy) else None
+    return {
+        "peer": peer,
+        "rtol": None if peer else optional_real(rtol, "rtol"),
+        "gtol": optional_real(gtol, "gtol"),
+        "norm": real(norm, "norm"),
+        "ftol": optional_real(ftol, "ftol"),
+        "fatol": optional_real(fatol, "fatol"),
+        "xtol": optional_real(xtol, "xtol"),
+        "maxfev": optional_count(maxfev, "maxfev", least=1),
+    }
 
 
 def make_history(arrays: tuple[Array, ...], with_points: bool, restore: Restore) -> History:

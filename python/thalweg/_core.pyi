@@ -24,7 +24,7 @@ class Core(Protocol):
         x0: Array,
         checkpoint: dict[str, float | Array] | None,
         plan: Parts,
-        tests: Parts,
+        tests: dict[str, Any],
         controls: Parts,
         /,
     ) -> Parts: ...
@@ -34,7 +34,7 @@ class Core(Protocol):
         starts: Array,
         rows: object,
         plan: Parts,
-        tests: Parts,
+        tests: dict[str, Any],
         controls: Parts,
         /,
     ) -> Parts: ...

@@ -32,7 +32,7 @@ class BatchResult:
 
     Attributes
     ----------
-    x, fun, nit, nfev, success : ndarray
+    x, fun, nit, nfev, success, error_estimate : ndarray
     status : ndarray of Status
     """
 
@@ -42,6 +42,7 @@ class BatchResult:
     nfev: NDArray[np.int64]
     success: NDArray[np.bool_]
     status: NDArray[np.object_]
+    error_estimate: Array | None = None
 
     def __repr__(self) -> str:
         tally = (f"{n} {s.name}" for s in Status if (n := np.count_nonzero(self.status == s)))
@@ -70,6 +71,7 @@ def minimize_many(
     method: str | CG | LBFGS = "auto",
     step: StepRule | None = None,
     bounds: Any = None,
+    rtol: float | None = None,
     gtol: float | None = None,
     norm: float = math.inf,
     ftol: float | None = None,
@@ -90,14 +92,16 @@ def minimize_many(
         A start for each problem. With `data`, one start of shape (n,) serves them all.
     data : (k, ...) array_like, optional
         A `Native` gets the address of its problem's row, and a callable gets ``fun(x, row)``.
-    jac, method, step, bounds, gtol, norm, ftol, fatol, xtol, maxiter, maxfev, max_time, threads
-        As for `minimize`. The limits apply to each problem.
+    jac, method, step, bounds, rtol, gtol, norm, ftol, fatol, xtol, threads
+        As for `minimize`.
+    maxiter, maxfev, max_time
+        The limits apply to each problem.
 
     Returns
     -------
     BatchResult
-        Stacked `x`, `fun`, `nit`, `nfev`, `success` and `status`, the same as separate calls
-        would give. A failure, or a start that is not finite, is that problem's status alone.
+        The figures that separate calls would give, stacked. A failure, or a start that is not
+        finite, is that problem's status alone.
 
     Examples
     --------
@@ -122,17 +126,17 @@ def minimize_many(
         None if bounds is None else describe_bounds(bounds, points.shape[1:]),
         _matrices.PRECONDITIONERS["none"],
     )
-    interrupt, x, values, counts, codes = _backend.core.minimize_many(
+    interrupt, x, values, errors, counts, codes = _backend.core.minimize_many(
         describe_objective(fun, (None,) * takes_row, jac, None, None),
         points,
         rows,
         plan,
-        describe_tests(gtol, norm, ftol, fatol, xtol, maxfev),
+        describe_tests(rtol, gtol, norm, ftol, fatol, xtol, maxfev),
         describe_controls(maxiter, max_time, None, False, threads, np.asarray),
     )
     nit, nfev = counts.reshape(-1, 2).T.astype(np.int64)
     status = np.array(list(Status), dtype=object)[codes.astype(int)]
-    success = codes < len(SUCCESSES)  # they come first
+    success = np.array([member in SUCCESSES for member in Status])[codes.astype(int)]
     return deliver(
-        BatchResult(x.reshape(points.shape), values, nit, nfev, success, status), interrupt
+        BatchResult(x.reshape(points.shape), values, nit, nfev, success, status, errors), interrupt
     )

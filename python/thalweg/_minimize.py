@@ -43,6 +43,7 @@ def minimize(
     step: StepRule | None = None,
     bounds: Any = None,
     precondition: Any = None,
+    rtol: float | None = None,
     gtol: float | None = None,
     norm: float = math.inf,
     ftol: float | None = None,
@@ -81,9 +82,11 @@ def minimize(
         None in a pair means no limit. `fun` is never called outside them.
     precondition : None, "jacobi" or operator
         An operator applies M⁻¹ to a flat vector.
+    rtol : float, optional
+        Success when x is good to about this relative accuracy, whatever the units of f. With no
+        tolerance, the run goes on to eight digits or more, or as far as the noise in f allows.
     gtol, ftol, fatol, xtol : float, optional
-        Success when ‖g‖ ≤ gtol, when |Δf| ≤ fatol + ftol·|f|, or when ‖Δx‖ ≤ xtol. With none
-        of them, the run goes on until x is about as accurate as the arithmetic allows.
+        Success when ‖g‖ ≤ gtol, when |Δf| ≤ fatol + ftol·|f|, or when ‖Δx‖ ≤ xtol.
     norm : float
         The order of the norm for `gtol` and `xtol`.
     maxiter, maxfev : int, optional
@@ -140,13 +143,15 @@ def minimize(
         box,
         _matrices.describe_preconditioner(precondition, start.size),
     )
-    tests = describe_tests(gtol, norm, ftol, fatol, xtol, maxfev)
-    display = open_display(progress, "minimize", 0.0, tests[0] or 0.0, comm.rank if comm else 0)
+    tests = describe_tests(rtol, gtol, norm, ftol, fatol, xtol, maxfev)
+    display = open_display(
+        progress, "minimize", 0.0, tests["gtol"] or 0.0, comm.rank if comm else 0
+    )
     try:
         controls = describe_controls(
             maxiter, max_time, callback, history, threads, restore, display, comm
         )
-        outcome, interrupt, peak, x, gradient, njev, *names, state = _backend.core.minimize(
+        outcome, interrupt, peak, x, gradient, njev, error, *names, state = _backend.core.minimize(
             objective, start, None if saved is None else saved.state, plan, tests, controls
         )
         if display:
@@ -156,6 +161,7 @@ def minimize(
             display.close()
     status, message, value, nit, nfev, course = outcome
     result = Result(Status[status], message, x, value, gradient, nit, nfev, njev, *names)
+    result.error_estimate = error
     result.history = course and make_history(course, history != "scalars", restore)
     if earlier is not None and saved is not None:
         result.history = join(earlier.history, result.history)

@@ -34,6 +34,7 @@ class Status(enum.Enum):
     NOT_FINITE = "a value or a gradient is NaN or infinite"
     PRECISION_LIMIT = "rounding hides any further progress"
     LINE_SEARCH_FAILED = "no step lowers f, although the gradient says one should"
+    CONVERGED_NOISE = "x is as accurate as the noise in f and its gradient allows"
 
     def __repr__(self) -> str:
         return f"Status.{self.name}"
@@ -107,7 +108,8 @@ class Result:
     condition_estimate : float or ndarray
         From `solve`: λmax/λmin of M⁻¹A, estimated from below.
     error_estimate : float or ndarray
-        From `solve`: an estimate of the error in the A-norm, √(eᵀAe).
+        From `minimize`: an estimate of the relative error max|e| / max|x|, or inf if the run has
+        shown nothing to go by. From `solve`: of the error in the A-norm, √(eᵀAe).
     precondition, precision : str
         From `solve`: the preconditioner and the precision that were used.
 

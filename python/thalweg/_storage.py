@@ -20,7 +20,7 @@ from thalweg._resume import Checkpoint
 _FORMAT = "thalweg result"
 _VERSION = 1
 
-# The NumPy kind of each field. Those after `step` are there only for a result of solve.
+# The NumPy kind of each field. Of those after `step`, minimize gives only error_estimate.
 _REQUIRED = {"message": "U", "fun": "f", "nit": "i", "nfev": "i", "njev": "i"}
 _REQUIRED |= {"method": "U", "step": "U"}
 _PER_COLUMN = ("residual_norm", "condition_estimate", "error_estimate")
@@ -122,6 +122,8 @@ def _read_result(entries: _Entries) -> Result:
         for name in _PER_COLUMN:
             figures = entries.array(name, "f", x.shape[1:])
             fields[name] = figures if figures.ndim else float(figures)
+    elif "error_estimate" in entries.arrays:
+        fields["error_estimate"] = entries.scalar("error_estimate", "f")
     result = Result(Status[status], x=x, jac=entries.array("jac", "fc", x.shape), **fields)
     if "history.step" in entries.arrays:
         result.history = _read_history(entries, x, result.nit)

@@ -99,3 +99,21 @@ def test_each_form_of_bounds_fits_a_shaped_start(bounds):
 def test_bad_bounds_are_refused(options):
     with pytest.raises((ValueError, TypeError), match="bounds"):
         tw.minimize(valley, VALLEY_START, jac=True, **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_more_memory_does_not_hurt_where_the_face_keeps_changing(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((300, 6))
+    signs = np.sign(X[:, 0] * X[:, 1] + rng.normal(0, 0.5, 300))
+    Q = np.exp(-0.02 * np.sum((X[:, None] - X) ** 2, axis=2)) * np.outer(signs, signs)
+
+    def dual(a):
+        return a @ Q @ a / 2 - a.sum(), Q @ a - 1
+
+    options = {"jac": True, "bounds": [(0, 10)] * 300, "gtol": 1e-6}
+    short, long = (
+        tw.minimize(dual, np.zeros(300), method=tw.LBFGS(m), **options) for m in (10, 100)
+    )
+    assert_allclose((long.x - dual(long.x)[1]).clip(0, 10), long.x, atol=1e-6)
+    assert long.nfev < 1.2 * short.nfev

@@ -152,12 +152,7 @@ class Minimizer : detail::Interface {
     evaluator_.evaluate(state_.now);
     state_.start_f = state_.now.f;
     observer_.record(loop_.iterate());
-    evaluator_.differentiate(state_.now);
-    if (!state_.measure(space_)) return false;
-    state_.start_grad_peak = state_.grad_peak;
-    state_.start_x_peak = state_.x_peak;
-    observer_.amend(state_.now.f, loop_.stopping().grad_norm());
-    return true;
+    return loop_.begin();
   }
 
   MinimizeResult& finish(Status status) {
@@ -180,7 +175,9 @@ class Minimizer : detail::Interface {
   detail::Point& final_point(Status status) {
     const bool last =
         is_success(status) || status == Status::max_iterations || status == Status::stopped;
-    const bool use_best = !last && state_.best.f < state_.now.f;
+    // Under noise, the lowest value is mostly luck.
+    const double luck = state_.noise.peak > 0 ? 6 * state_.noise.value : 0;
+    const bool use_best = !last && state_.best.f < state_.now.f - luck;
     detail::Point& point = use_best ? state_.best : state_.now;
     if (point.has_gradient && (use_best ? objective_.size() < 0 : state_.evaluated)) return point;
     detail::Point& fresh = state_.probe;
@@ -207,11 +204,16 @@ class Minimizer : detail::Interface {
     result_.nfev = evaluator_.values();
     result_.njev = evaluator_.gradients();
 
+    state_.p = point.x - state_.now.x;
+    result_.error_estimate =
+        loop_.stopping().error() + state_.relative(space_.norm(state_.p, infinity));
+
     Vector& projected = state_.p = result_.jac;
     state_.feasible.project_gradient(point.x, projected);
     const double grad_norm = space_.norm(projected, options_.norm);
     if (status == Status::max_iterations) observer_.amend(point.f, grad_norm);
-    detail::write_message(result_, {options_, objective_, state_, loop_, grad_norm, stable_limit});
+    detail::write_message(result_, {options_, objective_, state_, loop_, grad_norm,
+                                    result_.error_estimate, stable_limit});
     return result_;
   }
 

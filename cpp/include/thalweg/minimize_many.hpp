@@ -29,6 +29,7 @@ class Batch {
   Batch(Matrix starts, MinimizeOptions options)
       : x(std::move(starts)),
         fun(Vector::Constant(x.cols(), not_a_number)),
+        error_estimate(Vector::Constant(x.cols(), infinity)),
         counts(Matrix::Zero(2, x.cols())),
         status(x.cols(), Status::stopped),
         options_(std::move(options)),
@@ -46,6 +47,7 @@ class Batch {
 
   Matrix x;
   Vector fun;
+  Vector error_estimate;
   Matrix counts;  ///< Iterations and evaluations.
   std::vector<Status> status;
 
@@ -77,6 +79,7 @@ class Batch {
     const MinimizeResult& result = minimizer.run(x.col(k));
     x.col(k) = result.x;
     fun[k] = result.fun;
+    error_estimate[k] = result.error_estimate;
     counts(0, k) = static_cast<double>(result.nit);
     counts(1, k) = static_cast<double>(result.nfev);
     status[k] = result.status;

@@ -10,11 +10,13 @@ import numpy as np
 
 import thalweg as tw
 from thalweg._arguments import choice, real, real_array
+from thalweg._controls import PeerAccuracy
 from thalweg._optional import require
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}
 _RENAMED = {
+    "rtol": "rtol",
     "gtol": "gtol",
     "norm": "norm",
     "xtol": "xtol",
@@ -22,6 +24,7 @@ _RENAMED = {
     "maxfun": "maxfev",
 }
 _SCIPY_GTOL = 1e-5
+_SCIPY_FTOL = 2.2e-9
 _CODES = {
     tw.Status.MAX_ITERATIONS: 1,
     tw.Status.MAX_EVALUATIONS: 1,
@@ -47,6 +50,12 @@ def _translate(name: str, tol: float | None, options: dict[str, Any]) -> dict[st
     if options.get("xrtol") == 0:
         del options["xrtol"]
     return settings
+
+
+def _scipy_accuracy(name: str, is_bounded: bool) -> PeerAccuracy:
+    """Ten times as strict as SciPy's default tests, so that a run ends no sooner than SciPy's."""
+    is_lbfgs = name == "lbfgs" or (name == "auto" and is_bounded)
+    return PeerAccuracy(1e-3, _SCIPY_GTOL / 10, _SCIPY_FTOL / 10 if is_lbfgs else 0.0)
 
 
 def _to_scipy(optimize: Any, result: tw.Result, by_default: bool) -> Any:
@@ -116,8 +125,11 @@ def minimize(
     dense = name == "bfgs" or (name == "auto" and bounds is None and start.size <= 100)
     watcher = Watcher(optimize, callback, 200 if dense else 10 * (name in ("auto", "lbfgs")))
     settings |= {"jac": jac, "bounds": bounds, "callback": watcher, "history": bool(return_all)}
+    by_default = not {"rtol", "gtol", "ftol", "xtol"} & settings.keys()
+    if by_default:
+        settings["rtol"] = _scipy_accuracy(name, bounds is not None)
     result = tw.minimize(fun, start, args, **settings)
-    converted = _to_scipy(optimize, result, not {"gtol", "ftol", "xtol"} & settings.keys())
+    converted = _to_scipy(optimize, result, by_default)
     if name in ("auto", "bfgs", "lbfgs"):
         converted.hess_inv = watcher.inverse_hessian(start.size, dense)
     if result.history is not None and result.history.x is not None:

@@ -73,6 +73,9 @@ class FeasibleSet {
 
   // The face.
 
+  /// Frees every entry.
+  void reset() { free_.setOnes(); }
+
   /// Moves to the face of the point x, whose gradient is g.
   void enter_face(const Vector& x, const Vector& g) {
     if (!restricts_) return;

@@ -13,6 +13,7 @@ struct Proposal {
   double flatness = 0.1;    ///< The share of that slope which a search may leave.
   double guess = 0;         ///< A step to try first, or 0.
   bool has_length = false;  ///< True if α = 1 is the natural step, as in Newton's method.
+  double decrease = 0;      ///< The share of the fall α·gᵀp that a step should achieve.
 
   static Proposal natural(double slope) { return {slope, 0.9, 1, true}; }
 
@@ -63,8 +64,11 @@ class Line : public Interface {
   /// True if a slope costs many values.
   virtual bool slope_is_dear() const { return false; }
 
-  /// The size of change that rounding in f may fake or hide.
+  /// The size of change that noise in f may fake or hide.
   virtual double noise() const { return 0; }
+
+  /// The size of error that noise in the gradient may put in a slope.
+  virtual double slope_noise() { return 0; }
 
   /// The α below which no entry of x moves.
   virtual double resolution() { return 0; }

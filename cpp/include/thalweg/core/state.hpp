@@ -5,6 +5,7 @@
 
 #include "thalweg/core/checkpoint.hpp"
 #include "thalweg/core/feasible_set.hpp"
+#include "thalweg/core/noise.hpp"
 #include "thalweg/core/space.hpp"
 
 namespace thalweg::detail {
@@ -32,6 +33,12 @@ THALWEG_INLINE Number entry_scale(Number x, Number reach) {
   return abs(x) + 1e-3 * min(reach, Number(1.0));
 }
 
+/// The length on which an entry of x is taken to vary. One that has only been 0 tells nothing.
+inline double typical_length(double x, double reach) {
+  const double seen = max(abs(x), min(reach, 1.0));
+  return seen > 1e-200 ? seen : 1;
+}
+
 /// Where a descent run stands.
 struct State {
   State(FeasibleSet set, Index n)
@@ -43,7 +50,8 @@ struct State {
         best(n),
         p(n),
         last_p(n),
-        reach(n) {}
+        reach(n),
+        noise(n) {}
 
   FeasibleSet feasible;
   Point now;
@@ -59,7 +67,7 @@ struct State {
   Count version = 0;      ///< Changes whenever the gradient does.
   bool evaluated = true;  ///< False if f and g come from a recurrence or a checkpoint.
 
-  double noise = 0;  ///< Rounding in f, as far as it has been observed.
+  Noise noise;
 
   double unit = 1;  ///< Scales −g where its square would overflow or underflow.
 
@@ -67,6 +75,7 @@ struct State {
   double grad_squares = 0;
   double grad_peak = 0;
   double x_peak = 0;
+  double reach_peak = 0;
 
   // Of the last step.
   double alpha = 0;
@@ -83,9 +92,22 @@ struct State {
   /// The gradient that directions and stopping tests use.
   const Vector& gradient() const { return feasible.projected(now.g); }
   const Vector& last_gradient() const { return feasible.last_projected(previous.g); }
-  double scale_peak() const {
-    return entry_scale(x_peak, max(x_peak, max(start_x_peak, step_peak)));
+  double scale_peak() const { return entry_scale(x_peak, reach_peak); }
+  /// A distance as a share of the size of x.
+  double relative(double distance) const {
+    const double scale = scale_peak();
+    return scale > 0 ? distance / scale : distance;
   }
+  double length(Index i) const { return typical_length(now.x[i], reach[i]); }
+  double value_noise() const { return noise.in_change(now.f); }
+
+  /// Whether the last step changed the slope along it by clearly more than the noise in g, as it
+  /// must to tell the curvature (the noise control condition of Shi, Xie, Byrd and Nocedal).
+  bool has_clear_secant(const Space& space) const {
+    if (noise.peak == 0) return true;
+    return space.dot(gradient(), last_p) - last_slope > 3 * noise.in_slope(space, last_p);
+  }
+
   bool improves(double f) const { return f < now.f && f < best.f && f > -infinity; }
 
   /// Forgets the last run. `now.x` is the new start.
@@ -95,7 +117,9 @@ struct State {
     now.f = trial.f = best.f = last_f = step_peak = infinity;
     now.has_gradient = false;
     nit = 0;
-    noise = alpha = last_slope = last_grad_peak = 0;
+    noise.clear();
+    feasible.reset();
+    alpha = last_slope = last_grad_peak = 0;
     grad_peak = grad_squares = not_a_number;
     unit = 1;
     evaluated = true;
@@ -116,6 +140,7 @@ struct State {
   /// Takes the figures of `now`. Returns false if it is not finite.
   bool measure(const Space& space) {
     feasible.enter_face(now.x, now.g);
+    reach_peak = space.norm(reach, infinity);
     return take_figures(space, now, gradient(), now.x);
   }
 
@@ -152,7 +177,7 @@ struct State {
     if (best.f < now.f) archive.field("best_x", best.x);
     if (archive.is_loading()) best.has_gradient = false;
     archive.field("unit", unit);
-    archive.field("noise", noise);
+    noise.persist(archive);
     archive.field("alpha", alpha);
     archive.field("last_slope", last_slope);
     archive.field("last_f", last_f);
@@ -179,6 +204,7 @@ struct State {
     grad_squares = tally[0];
     grad_peak = tally[2];
     x_peak = tally[3];
+    reach_peak = max(reach_peak, x_peak);
     moved_ = tally[4];
     ++version;
     return true;

@@ -6,7 +6,7 @@
 
 namespace thalweg {
 
-/// Why a run ended. The successes come first, one for each convergence test.
+/// Why a run ended. The values are released, so a new one goes last.
 enum class Status : std::uint8_t {
   converged_gradient,
   converged_function,
@@ -23,9 +23,14 @@ enum class Status : std::uint8_t {
   not_finite,
   precision_limit,
   line_search_failed,
+  converged_noise,
 };
 
-constexpr bool is_success(Status status) { return status <= Status::converged_residual; }
+constexpr bool is_success(Status status) {
+  return status == Status::converged_gradient || status == Status::converged_function ||
+         status == Status::converged_step || status == Status::converged_precision ||
+         status == Status::converged_residual || status == Status::converged_noise;
+}
 
 inline const char* to_string(Status status) {
   static constexpr std::array names{"CONVERGED_GRADIENT",
@@ -42,7 +47,8 @@ inline const char* to_string(Status status) {
                                     "NOT_POSITIVE_DEFINITE",
                                     "NOT_FINITE",
                                     "PRECISION_LIMIT",
-                                    "LINE_SEARCH_FAILED"};
+                                    "LINE_SEARCH_FAILED",
+                                    "CONVERGED_NOISE"};
   return names.at(static_cast<std::size_t>(status));
 }
 

@@ -18,11 +18,20 @@ struct Counted {
   const char* noun;
 };
 
+/// An estimate, which is shown with two digits.
+struct Rough {
+  double number;
+};
+
 template <class Piece>
 void append_piece(std::string& text, const Piece& piece) {
   if constexpr (std::is_same_v<Piece, Counted>) {
     append_piece(text, piece.count);
     text.append(" ").append(piece.noun).append(piece.count == 1 ? "" : "s");
+  } else if constexpr (std::is_same_v<Piece, Rough>) {
+    std::array<char, 32> digits{};
+    static_cast<void>(std::snprintf(digits.data(), digits.size(), "%.2g", piece.number));
+    text += digits.data();
   } else if constexpr (std::is_arithmetic_v<Piece>) {
     std::array<char, 32> digits{};
     if constexpr (std::is_integral_v<Piece>) {

@@ -54,21 +54,28 @@ struct SlopeCheck {
 inline SlopeCheck check_slope(Evaluator& evaluator) {
   State& state = evaluator.state();
   const Vector& g = state.gradient();
-  const double step = FiniteDifferences::central_step / evaluator.spread(g);
+  const double noise = 6 * state.value_noise();
+  // Long enough for the claimed change in f to stand clear of its noise, up to 1% of x.
+  const double clear = 100 * noise / evaluator.space().norm(g) / evaluator.space().norm(g);
+  const double unit = 1 / evaluator.spread(g);
+  const double step = min(max(FiniteDifferences::central_step * unit, clear), 0.01 * unit);
   const double distance = 2 * step * evaluator.space().norm(g);
   SlopeCheck check;
   for (const double side : {1.0, -1.0}) {
     Point& near = state.probe;
     near.x = state.now.x - side * step * g;
     state.feasible.project(near.x);
-    evaluator.evaluate(near);
-    if (state.improves(near.f)) state.best = near;
+    evaluator.evaluate_probe();
     state.p = near.x - state.now.x;
-    check.claimed += side * evaluator.space().dot(g, state.p);
+    evaluator.differentiate(near);
+    state.feasible.hold(near.g);
+    // The trapezoid rule, as curvature does not cancel where a bound cuts one side short.
+    check.claimed +=
+        side * (evaluator.space().dot(g, state.p) + evaluator.space().dot(near.g, state.p)) / 2;
     check.observed += side * (near.f - state.now.f);
   }
-  const double noise = max(state.noise, 100 * epsilon * abs(state.now.f));
-  check.disagrees = abs(check.observed - check.claimed) > 0.25 * abs(check.claimed) + noise;
+  const double doubt = noise + 8 * step * state.noise.in_slope(evaluator.space(), g);
+  check.disagrees = abs(check.observed - check.claimed) > 0.25 * abs(check.claimed) + doubt;
   return {check.claimed / distance, check.observed / distance, check.disagrees};
 }
 

@@ -4,7 +4,6 @@
 #include <optional>
 
 #include "thalweg/descent/diagnosis.hpp"
-#include "thalweg/descent/saddle.hpp"
 #include "thalweg/descent/selection.hpp"
 #include "thalweg/descent/stopping.hpp"
 #include "thalweg/objectives/sampled_line.hpp"
@@ -22,7 +21,8 @@ class DescentLoop {
         state_(evaluator.state()),
         observer_(observer),
         is_watched_(is_watched),
-        line_(make_line(evaluator)),
+        meter_(evaluator),
+        line_(make_line()),
         direction_(make_chosen<Direction>(options.method,
                                           [&](const auto& settings) {
                                             return make_direction(settings, evaluator,
@@ -31,12 +31,9 @@ class DescentLoop {
         rule_(make_chosen<StepRule>(
             options.step,
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
-        stopping_(options, evaluator, line_->is_parabola()),
+        stopping_(options, evaluator, meter_, direction_->zigzags()),
         searches_(rule_->searches()),
         has_no_units_(searches_ && !is_one_of<Armijo>(options.step)),
-        avoids_saddles_(searches_ && stopping_.is_by_default() &&
-                        !evaluator.objective().is_convex()),
-        saddle_search_(evaluator, avoids_saddles_ ? evaluator.space().size() : 0),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
 
   const Stopping& stopping() const { return stopping_; }
@@ -45,6 +42,21 @@ class DescentLoop {
   void reset() {
     forget_course();
     slope_check_ = {};
+    failed_at_ = -1;
+  }
+
+  double grad_norm() const { return stopping_.literal_tests().grad_norm(); }
+
+  /// Completes the start, whose f is known. Returns false if it is not finite.
+  bool begin() {
+    if (std::isfinite(state_.now.f) && evaluator_.is_approximate()) meter_.measure();
+    evaluator_.differentiate(state_.now);
+    state_.evaluated = true;
+    if (!state_.measure(evaluator_.space())) return false;
+    state_.start_grad_peak = state_.grad_peak;
+    state_.start_x_peak = state_.x_peak;
+    observer_.amend(state_.now.f, grad_norm());
+    return true;
   }
 
   /// Iterates from the current state. May also end by throwing Halt.
@@ -53,11 +65,11 @@ class DescentLoop {
     const Count last = state_.nit + min(options_.maxiter.value_or(default_maxiter), unlimited / 2);
     for (;;) {
       const Status status = descend(last);
-      if (!is_success(status) || !avoids_saddles_) return status;
+      if (!searches_ || evaluator_.objective().is_convex()) return status;
       if (line_->is_parabola()) {
-        return saddle_search_.curves_down() ? Status::not_positive_definite : status;
+        return stopping_.curvature().curves_down() ? Status::not_positive_definite : status;
       }
-      const double alpha = saddle_search_.escape(*line_);
+      const double alpha = stopping_.curvature().escape(*line_);
       if (alpha == no_step) return status;
       if (state_.nit == last) return Status::max_iterations;
       if (!line_->advance(alpha)) return status;
@@ -71,7 +83,7 @@ class DescentLoop {
   void set_aside() { line_->set_aside(); }
 
   Iterate iterate() const {
-    return {state_.now.x, state_.now.g, state_.now.f,       stopping_.grad_norm(),
+    return {state_.now.x, state_.now.g, state_.now.f,       grad_norm(),
             state_.alpha, state_.nit,   evaluator_.values()};
   }
 
@@ -83,10 +95,10 @@ class DescentLoop {
   }
 
  private:
-  static std::unique_ptr<Line> make_line(Evaluator& evaluator) {
-    auto line = evaluator.state().feasible.restricts() ? nullptr
-                                                       : evaluator.objective().make_line(evaluator);
-    if (!line) line = std::make_unique<SampledLine>(evaluator);
+  std::unique_ptr<Line> make_line() {
+    auto line =
+        state_.feasible.restricts() ? nullptr : evaluator_.objective().make_line(evaluator_);
+    if (!line) line = std::make_unique<SampledLine>(evaluator_, meter_);
     return line;
   }
 
@@ -95,6 +107,7 @@ class DescentLoop {
       if (const auto status = test_convergence()) return *status;
       if (state_.nit == last) return Status::max_iterations;
 
+      if (needs_noise_measured()) meter_.measure();
       const double alpha = choose_step();
       if (alpha == no_step && recover()) continue;
       if (alpha == no_step && !persistent_) return conclude();
@@ -125,13 +138,22 @@ class DescentLoop {
     if (!stopping_.is_near()) return std::nullopt;
     const double claimed = state_.grad_peak;
     if (evaluator_.sharpen()) {
-      observer_.amend(state_.now.f, stopping_.grad_norm());
+      observer_.amend(state_.now.f, grad_norm());
       if (line_->is_parabola() && state_.grad_peak > 2 * claimed) direction_->restart();
     }
     return stopping_.verdict();
   }
 
+  bool needs_noise_measured() const {
+    if (!searches_ || line_->is_parabola()) return false;
+    if (state_.noise.measured_at < 0 && direction_->differences_gradients()) return true;
+    const bool idles =
+        stopping_.idle_steps() > 2 + state_.nit / 16 && state_.relative(state_.step_peak) < 1e-2;
+    return meter_.is_outdated() || (idles && meter_.is_due());
+  }
+
   double choose_step() {
+    stopping_.curvature().reset();  // its direction is about to be overwritten
     if (has_no_units_ && state_.renew_unit()) {
       direction_->restart();
       rule_->reset();
@@ -152,7 +174,9 @@ class DescentLoop {
     stopping_.learn();
     // Forward differences are off by about 1e-8 of the scale of x, which short steps would feel.
     const bool short_step = state_.step_peak < 1e-4 * state_.scale_peak();
-    if (evaluator_.is_approximate() && short_step) evaluator_.sharpen();
+    if (evaluator_.is_approximate() && short_step && !evaluator_.differences().is_central()) {
+      evaluator_.take_central_differences();
+    }
     return true;
   }
 
@@ -163,8 +187,15 @@ class DescentLoop {
     ++state_.nit;
   }
 
-  /// After a failed search: a better gradient, or else a fresh direction, earns another try.
-  bool recover() { return evaluator_.sharpen() || direction_->restart(); }
+  /// After a failed search: a better gradient, knowledge of the noise or a fresh direction each
+  /// earns another try.
+  bool recover() {
+    if (stopping_.stop_polishing()) return true;
+    // The search itself may move the centre of the differences, so this could go on for ever.
+    const bool is_new = std::exchange(failed_at_, state_.nit) != state_.nit;
+    if ((is_new || !state_.evaluated) && evaluator_.sharpen()) return true;
+    return (!line_->is_parabola() && meter_.measure()) || direction_->restart();
+  }
 
   bool is_stuck() const {
     if (persistent_) return false;
@@ -173,9 +204,8 @@ class DescentLoop {
 
   /// The status of a run that can get no further.
   Status conclude() {
-    if (evaluator_.sharpen() && stopping_.is_near()) {
-      if (const auto status = stopping_.verdict()) return *status;
-    }
+    evaluator_.sharpen();
+    if (!line_->is_parabola() && meter_.measure()) evaluator_.sharpen();
     if (const auto status = stopping_.final_verdict()) return *status;
     if (!searches_ || line_->is_parabola()) return Status::precision_limit;
     if (line_->met_non_finite()) return Status::not_finite;
@@ -188,15 +218,15 @@ class DescentLoop {
   State& state_;
   Observer& observer_;
   bool is_watched_;
+  NoiseMeter meter_;
   std::unique_ptr<Line> line_;
   std::unique_ptr<Direction> direction_;
   std::unique_ptr<StepRule> rule_;
   Stopping stopping_;
   SlopeCheck slope_check_;
+  Count failed_at_ = -1;  ///< The last iteration in which a search failed.
   bool searches_;
   bool has_no_units_;  ///< Whether the step rule is indifferent to the length of p.
-  bool avoids_saddles_;
-  SaddleSearch saddle_search_;
   bool persistent_;
 };
 

@@ -14,26 +14,37 @@ struct Circumstances {
   const State& state;
   const DescentLoop& loop;
   double grad_norm;     ///< At the point returned.
+  double error;         ///< Its estimated relative error.
   double stable_limit;  ///< 2/λmax where that applies, else NaN.
 };
 
+inline void name_noise(std::string& text, const Noise& noise) {
+  append(text, "noise of ", Rough{noise.value}, " in f and ", Rough{noise.peak},
+         " in the gradient");
+}
+
 inline void explain_success(std::string& text, Status status, const Circumstances& run) {
-  const Stopping& stopping = run.loop.stopping();
+  const LiteralTests& tests = run.loop.stopping().literal_tests();
   if (status == Status::converged_function) {
-    append(text, "f changed by ", stopping.change(),
-           ", within fatol + ftol*|f| = ", stopping.change_limit(), ".");
+    append(text, "f changed by ", tests.change(),
+           ", within fatol + ftol*|f| = ", tests.change_limit(), ".");
   } else if (status == Status::converged_step) {
-    append(text, "the step ", stopping.step_norm(),
-           " is within xtol = ", run.options.xtol.value_or(0), ".");
-  } else if (run.grad_norm == 0) {
+    append(text, "the step ", tests.step_norm(), " is within xtol = ", run.options.xtol.value_or(0),
+           ".");
+  } else if (status == Status::converged_noise) {
+    append(text, "the relative error in x is about ", Rough{run.error}, ", and ");
+    name_noise(text, run.state.noise);
+    append(text, " allows no better.");
+  } else if (run.grad_norm == 0 && run.state.noise.peak == 0) {
     append(text, "the ", run.state.feasible.restricts() ? "projected " : "",
            "gradient is exactly 0.");
   } else if (status == Status::converged_gradient) {
     append(text, "the gradient norm ", run.grad_norm,
            " is within gtol = ", run.options.gtol.value_or(0), ".");
   } else {
-    append(text, "the gradient norm ", run.grad_norm, " is what a relative change of ",
-           max(stopping.accuracy(), epsilon), " in x would cause.");
+    append(text, "the relative error in x is about ", Rough{run.error});
+    if (run.options.rtol) append(text, ", within rtol = ", *run.options.rtol);
+    append(text, ".");
   }
 }
 
@@ -62,6 +73,8 @@ inline void explain_non_finite(std::string& text, const State& state) {
 inline void explain_limit(std::string& text, const char* limit, const Circumstances& run) {
   append(text, limit, ", with the gradient norm at ", run.grad_norm);
   if (run.options.gtol) append(text, " against gtol = ", *run.options.gtol);
+  if (run.error < infinity) append(text, " and a relative error in x of about ", Rough{run.error});
+  if (run.error < infinity && run.options.rtol) append(text, " against rtol = ", *run.options.rtol);
   append(text, ".");
 }
 
@@ -79,7 +92,11 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
     case Status::stopped:
       return explain_limit(text, "the run was asked to stop", run);
     case Status::precision_limit:
-      return explain_limit(text, "rounding hides any further progress", run);
+      if (run.state.noise.relative < 1e-12)
+        text += "rounding";
+      else
+        name_noise(text, run.state.noise);
+      return explain_limit(text, " hides any further progress", run);
     case Status::diverged:
       return explain_divergence(text, run);
     case Status::not_finite:

@@ -32,6 +32,18 @@ using Method = std::variant<Auto, Steepest, Coordinate, CG, LBFGS, BFGS, Newton>
 using Step =
     std::variant<Auto, Fixed, Schedule, Exact, QuadraticModel, Armijo, Wolfe, BarzilaiBorwein>;
 
+namespace detail {
+
+/// Stands in for the default aim, when a run need only match another solver's default accuracy:
+/// x within rtol, and either max|g| ≤ gtol or a step that lowers f by at most ftol·max(|f|, 1).
+struct PeerAccuracy {
+  double rtol = 0;
+  double gtol = 0;
+  double ftol = 0;
+};
+
+}  // namespace detail
+
 struct MinimizeOptions {
   Method method{};
   Step step{};
@@ -39,7 +51,8 @@ struct MinimizeOptions {
   Preconditioner precondition = Precondition::none;
 
   // A tolerance that is given is taken literally, and the tests not given are then off. With none,
-  // the run goes on until x is about as accurate as the arithmetic allows.
+  // the run goes on to about eight digits of x, or to as many as the noise in f allows. See also
+  // rtol.
 
   /// Success when ‖g‖ ≤ gtol.
   std::optional<double> gtol{};
@@ -66,6 +79,13 @@ struct MinimizeOptions {
   std::function<void()> poll{};
   /// Shares the run between processes, each with its slice of every vector: see mpi.hpp.
   Comm comm{};
+
+  // Callers may list the fields in order, so new ones go last.
+
+  /// Success when the estimated relative error in x is at most rtol.
+  std::optional<double> rtol{};
+  /// Not public.
+  std::optional<detail::PeerAccuracy> peer{};
 };
 
 struct MinimizeResult : Outcome {
@@ -73,6 +93,7 @@ struct MinimizeResult : Outcome {
   Vector jac;  ///< The gradient at x; NaN if a limit left no room to compute it.
   Count njev = 0;
   Checkpoint checkpoint;  ///< Filled by `minimize`, which takes the result back to resume.
+  double error_estimate = infinity;  ///< Of the relative error in x, in its largest entry.
 };
 
 namespace detail {

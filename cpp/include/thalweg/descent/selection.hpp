@@ -36,6 +36,7 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   require(n > 0 || options.comm, "x0 is empty; give at least one unknown");
   require(objective.size() < 0 || objective.size() == n, "x0 has ", n,
           " entries but the objective has ", objective.size(), " unknowns; make them agree");
+  require_tolerance("rtol", options.rtol.value_or(0));
   require_tolerance("gtol", options.gtol.value_or(0));
   require_tolerance("ftol", options.ftol.value_or(0));
   require_tolerance("fatol", options.fatol.value_or(0));

@@ -2,91 +2,115 @@
 
 #include <cmath>
 
-#include "thalweg/objectives/evaluator.hpp"
+#include "thalweg/objectives/noise_meter.hpp"
 
 namespace thalweg::detail {
 
-/// The test of the default stopping rule: each entry of the gradient must be no larger than the
-/// change that moving x in its last digits makes to it. That change is measured, by a few gradients
-/// at nearby points, so the test has no units and is not fooled by a poor model of the Hessian.
+/// The backward error: the least η with |gᵢ| ≤ η·rᵢ for all i, where the response rᵢ is the change
+/// in gᵢ for a relative change in x. It bounds the error in x from below, entry by entry. Responses
+/// are measured, by gradients at nearby points, so a poor model of the Hessian cannot fool it.
 class Stationarity {
  public:
-  explicit Stationarity(Evaluator& evaluator)
+  Stationarity(Evaluator& evaluator, NoiseMeter& meter)
       : evaluator_(evaluator),
+        meter_(meter),
         state_(evaluator.state()),
-        response_(state_.p.size()),
-        error_(evaluator.is_approximate() ? state_.p.size() : 0) {}
+        response_(state_.p.size()) {}
 
-  /// The relative change in x that a run aims to explain its gradient by.
-  double aim() const { return evaluator_.is_approximate() ? 1e-10 : 1e-14; }
-
-  /// The same for a run that can get no further, as when f has much rounding of its own.
-  double acceptable() const { return evaluator_.is_approximate() ? 1e-8 : 1e-9; }
-
-  /// How many times too large the gradient is for that relative change: at most 1 to pass.
-  double excess(double tolerance) {
-    if (has_run_away()) return infinity;
-    if (evaluator_.is_approximate()) measure_error();
-    response_.setZero();
-    double distance = leverage * tolerance;
-    double excess = infinity;
-    allowance_ = 1;
-    for (int draw = 0; draw < most_draws && excess > 1; ++draw) {
-      bool finite = probe(distance, draw);
-      if (finite && draw == 0 && trim_allowance(distance)) finite = probe(distance, draw);
-      if (!finite) {
-        distance /= std::sqrt(leverage);  // the edge of f's domain is very near
-        continue;
-      }
-      response_ = response_.cwiseMax(state_.probe.g.cwiseAbs() / distance);
-      excess = compare(tolerance);
-      if (draw > 0 && excess > hopeless) break;
-    }
-    return excess;
+  void reset() {
+    draws_ = -1;
+    travelled_ = 0;
+    restored_ = false;
   }
 
-  /// The rounding error of each entry of a differenced gradient.
-  const Vector& measure_error() {
-    if (error_version_ != state_.version) {
-      state_.probe = state_.now;
-      evaluator_.differentiate(state_.probe, &error_);
-      error_version_ = state_.version;
-    }
-    return error_;
+  /// Takes in the step just made. Returns true if that has outdated the responses.
+  bool learn() {
+    if (draws_ < 0) return false;
+    travelled_ += state_.relative(state_.step_peak);
+    if (travelled_ <= radius) return false;
+    reset();
+    return true;
   }
 
-  /// True if differences saw f change in no entry, and the run has not seen it fall either.
-  bool is_blind() {
-    return evaluator_.is_approximate() && state_.now.f != 0 && !(state_.now.f < state_.start_f) &&
-           evaluator_.space().norm(state_.now.g, infinity) == 0 &&
-           evaluator_.space().norm(measure_error(), infinity) == 0;
+  /// False if `backward_error` is known to exceed the tolerance, which costs no evaluation to tell.
+  bool may_pass(double tolerance, double margin) const {
+    if (draws_ < 0) return true;
+    const double error = compare(margin);
+    return error <= tolerance || is_worth_a_draw(error / tolerance);
+  }
+
+  /// Probes only as far as is needed to compare it with the tolerance. An entry of g that is within
+  /// `margin` times its noise counts as 0.
+  double backward_error(double tolerance, double margin) {
+    // A resumed run may have been given another objective.
+    if (draws_ < 0 || restored_) begin();
+    double error = compare(margin);
+    while (error > tolerance ? is_worth_a_draw(error / tolerance) : is_unexamined()) {
+      draw();
+      error = compare(margin);
+    }
+    return error;
+  }
+
+  void persist(Archive& archive) {
+    if (!(draws_ >= 0 || archive.is_loading()) || !archive.section("response")) return;
+    archive.field("response.entries", response_);
+    archive.field("response.travelled", travelled_);
+    archive.field("response.allowance", allowance_);
+    archive.whole("response.draws", draws_, most_draws);
+    restored_ = restored_ || archive.is_loading();
   }
 
  private:
-  /// Probes go this much further than the tolerance, so that a kink or a jump cannot pass.
-  static constexpr double leverage = 1000;
+  /// Relative to x. It is 1000 times the floor, so that a kink or a jump in g cannot pass for one.
+  static constexpr double distance = 1e-6;
+  /// How far x may move, relatively, before its responses are measured again.
+  static constexpr double radius = 1e-2;
   /// One probe may miss an entry's response by cancellation; another pattern of signs will not.
   static constexpr int most_draws = 3;
-  static constexpr double hopeless = 100;
 
-  /// Far out in a valley with no floor, any gradient is at rounding level. There, unlike at a
-  /// minimum, it accounts for the fall in f over the distance travelled.
-  bool has_run_away() const {
-    if (state_.x_peak <= 10 * max(1.0, state_.start_x_peak)) return false;
-    const double work = evaluator_.space().reduce<1>(
-        [&](auto at, auto& t) { t[0] += abs(at(state_.gradient()) * at(state_.now.x)); })[0];
-    return work > 0.01 * (state_.start_f - state_.now.f) + epsilon * abs(state_.now.f);
+  void begin() {
+    reset();
+    draws_ = 0;
+    allowance_ = 1;
+    response_.setZero();
+    for (Index i = 0; evaluator_.is_approximate() && i < response_.size(); ++i) {
+      response_[i] = evaluator_.differences().curvature(i) * abs(state_.now.x[i]);
+    }
   }
 
-  /// Leaves the change in g over a relative move in state.other. False if it is not finite.
-  bool probe(double distance, int draw) {
+  bool is_worth_a_draw(double excess) const {
+    // Of n responses that are normal variates, the least is about 1/n of the usual one.
+    const double luck = 10 * static_cast<double>(evaluator_.space().dimension());
+    return draws_ < most_draws && (draws_ == 0 || excess < max(100.0, draws_ == 1 ? luck : 0));
+  }
+
+  /// A gradient of exactly 0 passes any test, but may have been rounded to that.
+  bool is_unexamined() const {
+    return draws_ == 0 && !evaluator_.is_approximate() && state_.noise.measured_at < 0;
+  }
+
+  void draw() {
+    // The edge of f's domain may be very near.
+    for (const double length :
+         {max(distance, 100 * state_.noise.relative), distance / 30, distance / 1000}) {
+      if (!probe(length) || (draws_ == 0 && trim_allowance(length) && !probe(length))) continue;
+      const bool rough = is_rough();
+      response_ = response_.cwiseMax(state_.probe.g.cwiseAbs() / length);
+      if (rough) meter_.measure();
+      break;
+    }
+    ++draws_;
+  }
+
+  /// Leaves the change in g over a relative move in state.probe. False if it is not finite.
+  bool probe(double length) {
     Point& near = state_.probe;
     for (Index i = 0; i < near.x.size(); ++i) {
-      const bool held = !state_.feasible.is_free(i);
-      const double scale = abs(state_.now.x[i]) + allowance_ * leeway(i);
-      const double offset =
-          held ? 0 : distance * scale * scatter(evaluator_.space().offset() + i, draw);
-      near.x[i] = state_.feasible.nudge(i, state_.now.x[i], offset);
+      const double scale = abs(state_.now.x[i]) + allowance_ * absolute_scale(i);
+      const double offset = length * scale * scatter(evaluator_.space().offset() + i, draws_);
+      near.x[i] =
+          state_.feasible.nudge(i, state_.now.x[i], state_.feasible.is_free(i) ? offset : 0);
     }
     evaluator_.evaluate_gradient(near);
     near.g -= state_.now.g;
@@ -94,42 +118,72 @@ class Stationarity {
     return !std::isnan(evaluator_.space().norm(near.g, infinity));
   }
 
-  /// What is added to an entry's size in case it tends to 0.
-  double leeway(Index i) const { return entry_scale(0.0, max(state_.reach[i], state_.x_peak)); }
+  /// Whether the probe shows signs of noise that has not been measured: a change in g with few
+  /// digits, or a change in f that is far from (g + ½y)ᵀs.
+  bool is_rough() const {
+    if (evaluator_.is_approximate() || state_.noise.value + state_.noise.peak > 0) return false;
+    const Point& near = state_.probe;
+    std::array<double, 4> tally{};
+    for (Index i = 0; i < near.x.size(); ++i) {
+      const double s = near.x[i] - state_.now.x[i];
+      tally[0] += s * state_.gradient()[i];
+      tally[1] += s * near.g[i];
+      tally[2] = max(tally[2], abs(near.g[i]));
+      tally[3] = max(tally[3], near.g[i] != 0 ? grain(near.g[i]) : 0);
+    }
+    evaluator_.space().combine(tally.data(), 2, 2);
+    const auto [linear, bend, change, grid] = tally;
+    const double surprise =
+        near.f == state_.now.f ? 0 : abs(near.f - state_.now.f - linear - bend / 2);
+    return grid > 1e-4 * change || surprise > abs(bend) + 100 * state_.value_noise();
+  }
 
-  /// An entry may be tiny and yet matter, such as the factor of a huge exponential. Then the leeway
-  /// shows as a change in f out of proportion to the run's fall. Returns true if it had to be cut.
-  bool trim_allowance(double distance) {
+  /// What is added to an entry's size in case it tends to 0.
+  double absolute_scale(Index i) const {
+    const double largest = max(state_.reach[i], state_.x_peak);
+    return entry_scale(0.0, largest > 0 ? largest : 1);
+  }
+
+  /// An entry may be tiny and yet matter, such as the factor of a huge exponential. Then its
+  /// absolute scale changes f out of proportion to the run's fall. Returns true if it was cut.
+  bool trim_allowance(double length) {
     constexpr double proportion = 1e4;
     double rise = 0;
     for (Index i = 0; i < response_.size(); ++i) {
-      if (abs(state_.now.x[i]) < leeway(i)) rise += abs(state_.probe.g[i]) * distance * leeway(i);
+      const double scale = absolute_scale(i);
+      if (abs(state_.now.x[i]) < scale) rise += abs(state_.probe.g[i]) * length * scale;
     }
     rise = evaluator_.space().sum(rise);
-    const double noise = max(state_.noise, epsilon * abs(state_.now.f));
     const double fall = abs(state_.start_f - state_.now.f);
-    const double harmless = proportion * distance * distance * fall + leverage * leverage * noise;
-    if (rise <= harmless) return false;
+    const double harmless = proportion * (length * length * fall + state_.value_noise());
+    if (rise <= harmless || state_.grad_peak == 0) return false;
     allowance_ = std::sqrt(harmless / rise);
     return true;
   }
 
-  double compare(double tolerance) const {
+  double compare(double margin) const {
     const Vector& g = state_.gradient();
-    double excess = 0;
+    const Noise& noise = state_.noise;
+    // Of n levels that were each measured from a few points, some are far too low.
+    const double doubt =
+        evaluator_.is_approximate() ? 1 : std::sqrt(evaluator_.space().dimension());
+    const bool noisy = state_.grad_peak <= margin * noise.peak;
+    double error = 0;
     for (Index i = 0; i < g.size(); ++i) {
-      const double allowed = tolerance * response_[i] + (error_.size() > 0 ? 2 * error_[i] : 0);
-      if (g[i] != 0) excess = max(excess, abs(g[i]) / allowed);
+      if (g[i] == 0 || (noisy && abs(g[i]) <= margin * doubt * noise.gradient[i])) continue;
+      error = max(error, abs(g[i]) / response_[i]);
     }
-    return evaluator_.space().largest(excess);
+    return evaluator_.space().largest(error);
   }
 
   Evaluator& evaluator_;
+  NoiseMeter& meter_;
   State& state_;
   Vector response_;
-  Vector error_;
-  double allowance_ = 1;  ///< The share of the leeway that probes use.
-  Count error_version_ = -1;
+  int draws_ = -1;  ///< The probes that went into it, or -1 if it is unknown.
+  double travelled_ = 0;
+  double allowance_ = 1;  ///< The share of the absolute scale that probes use.
+  bool restored_ = false;
 };
 
 }  // namespace thalweg::detail

@@ -57,7 +57,7 @@ class ConjugateDirection final : public Direction {
     const BetaTerms terms = measure(state);
     ++age_;
     if (adapts_) count_parabolas(state, terms);
-    if (rescales_) learn_scaling(state);
+    if (rescales_ && state.has_clear_secant(space_)) learn_scaling(state);
     beta_ = beta_of(settings_.beta, terms);
     const double slope = beta_ * terms.gp - terms.gg;
     if (!(slope < -least_descent * terms.gg && slope > -infinity) || is_due(terms)) {
@@ -109,8 +109,7 @@ class ConjugateDirection final : public Direction {
   void count_parabolas(const State& state, const BetaTerms& terms) {
     const double expected = 0.5 * state.alpha * (terms.gp + terms.last_gp);
     const double gap = abs(state.now.f - state.last_f - expected);
-    const double noise = max(state.noise, 16 * epsilon * abs(state.now.f));
-    parabolas_ = gap <= 1e-3 * abs(expected) + noise ? parabolas_ + 1 : 0;
+    parabolas_ = gap <= 1e-3 * abs(expected) + state.value_noise() ? parabolas_ + 1 : 0;
   }
 
   void learn_scaling(const State& state) {

@@ -13,6 +13,8 @@ namespace detail {
 
 class CoordinateDirection final : public Direction {
  public:
+  bool zigzags() const override { return true; }
+
   Proposal propose(State& state) override {
     const Vector& g = state.gradient();
     Index steepest = 0;

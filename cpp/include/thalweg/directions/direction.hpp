@@ -20,6 +20,12 @@ class Direction : public Interface {
   /// Drops what was learnt. Returns false if there was nothing to drop.
   virtual bool restart() { return false; }
 
+  /// True if it takes differences of gradients, whose step must suit the noise from the start.
+  virtual bool differences_gradients() const { return false; }
+
+  /// True if it zigzags down a valley, so that its steps say little about the distance left.
+  virtual bool zigzags() const { return false; }
+
   /// Prepares for a new run.
   virtual void reset() { restart(); }
 

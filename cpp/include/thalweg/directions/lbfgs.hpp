@@ -5,6 +5,7 @@
 #include <memory>
 #include <optional>
 
+#include "thalweg/directions/box_model.hpp"
 #include "thalweg/directions/scaling.hpp"
 #include "thalweg/directions/secant_pairs.hpp"
 
@@ -12,15 +13,15 @@ namespace thalweg {
 
 /// The limited-memory quasi-Newton method, in O(memory·n) memory and time for each iteration.
 struct LBFGS {
-  /// The steps that are remembered. Left empty, it is at most 20, and 6 for the largest problems.
+  /// The steps that are remembered. Left empty, it is at most 40, and 6 for the largest problems.
   std::optional<Count> memory{};
 };
 
 namespace detail {
 
 /// Nocedal's two-loop recursion, with the loops run on a table of the products sᵢᵀyⱼ. The vectors
-/// then take three passes and three reductions, whatever the memory. With bounds, all products are
-/// over the free entries.
+/// then take three passes and three reductions, whatever the memory. With bounds, the products are
+/// over the free entries, and a `BoxModel` takes over where that is not exact.
 template <class Stored>
 class LbfgsDirection final : public Direction {
   using Pairs = SecantPairs<Stored>;
@@ -40,20 +41,26 @@ class LbfgsDirection final : public Direction {
         batch_(Vector::Zero(space_.is_shared() ? memory * (memory + 3) / 2 : 0)),
         weights_(memory),
         inverse_sy_(memory),
-        sums_(space_.tallies(2 * memory)) {}
+        sums_(space_.tallies(2 * memory)) {
+    if (!evaluator.state().feasible.restricts() || preconditioner != nullptr) return;
+    const auto copies = static_cast<double>(1 + sweep_chunks(space_.team(), space_.size()));
+    require_memory(4 * copies * bytes_of(memory, memory), "method lbfgs", "give it less memory");
+    box_.emplace(space_, pairs_, memory, diagonal_);
+  }
 
   Proposal propose(State& state) override {
-    const bool informed = gamma_ > 0;
-    if (!informed && preconditioner_ == nullptr) guess_inverse_hessian(evaluator_, diagonal_);
-    const bool current = std::exchange(restored_, false) || face_ == state.feasible.face();
-    tabulate(state, current ? max<Index>(pairs_.size() - 1, 0) : 0);
-    face_ = state.feasible.face();
-    first_loop();
-    apply_initial_inverse(state, informed ? gamma_ : 1);
-    second_loop();
-    const double slope = assemble(state);
-    if (informed) return Proposal::natural(slope);
-    return Proposal::blind(slope, preconditioner_ != nullptr ? 1 : 0);
+    if (gamma_ == 0) {
+      if (preconditioner_ == nullptr) guess_inverse_hessian(evaluator_, diagonal_);
+      return Proposal::blind(recur(state), preconditioner_ != nullptr ? 1 : 0);
+    }
+    if (box_ && box_->has_left_a_face(state)) {
+      face_ = -1;
+      restored_ = false;
+    } else if (const double slope = recur(state); !box_ || !box_->may_improve(state)) {
+      return Proposal::natural(slope);
+    }
+    const double slope = box_->minimize(state, gamma_);
+    return Proposal::natural(slope < 0 ? slope : recur(state));
   }
 
   void learn(const State& state) override {
@@ -61,10 +68,12 @@ class LbfgsDirection final : public Direction {
       restart();
       return;
     }
+    if (!state.has_clear_secant(space_)) return;
     // Each vector is kept in a unit near its largest entry, which suits a float's range.
     const double s_unit = binary_scale(state.step_peak);
     const double y_unit = binary_scale(state.grad_peak + state.last_grad_peak);
-    pairs_.push(s_unit / y_unit);
+    const double growth = preconditioner_ == nullptr ? curvature_growth(space_, state) : 1;
+    pairs_.push(s_unit / y_unit / growth);
     View s = pairs_.vector(Pairs::steps, pairs_.size() - 1);
     View y = pairs_.vector(Pairs::changes, pairs_.size() - 1);
     space_.update([&, per_s = 1 / s_unit, per_y = 1 / y_unit](auto at) {
@@ -107,6 +116,17 @@ class LbfgsDirection final : public Direction {
   }
 
  private:
+  /// The minimiser of the model on the face, if no remembered step moved an entry that is held.
+  double recur(State& state) {
+    const bool current = std::exchange(restored_, false) || face_ == state.feasible.face();
+    tabulate(state, current ? max<Index>(pairs_.size() - 1, 0) : 0);
+    face_ = state.feasible.face();
+    first_loop();
+    apply_initial_inverse(state, gamma_ > 0 ? gamma_ : 1);
+    second_loop();
+    return assemble(state);
+  }
+
   double& sy(Index i, Index j) { return table_[pairs_.slot(i) + weights_.size() * pairs_.slot(j)]; }
 
   View free_part(const State& state, Index pair) {
@@ -236,6 +256,7 @@ class LbfgsDirection final : public Direction {
   Vector weights_;
   Vector inverse_sy_;
   Matrix sums_;
+  std::optional<BoxModel<Stored>> box_;
   double gamma_ = 0;  ///< H₀ is this times the diagonal or M⁻¹. 0 until a step shows curvature.
   Count age_ = 0;
   bool restored_ = false;  ///< The table is from a checkpoint, and holds for the present face.
@@ -246,14 +267,16 @@ class LbfgsDirection final : public Direction {
 /// bound by reading the pairs.
 inline constexpr Count cached_entries = 1 << 15;
 
-/// More memory saves evaluations, and costs little while it stays in cache.
-inline Count default_memory(Count n) {
-  return min(std::clamp<Count>(cached_entries / n, 6, 20), 2 + 3 * n);
+/// More memory saves evaluations, and costs little while it stays in cache. With bounds, the cost
+/// of an iteration can grow as its square.
+inline Count default_memory(Count n, bool has_bounds) {
+  return min(std::clamp<Count>(2 * cached_entries / n, 6, has_bounds ? 20 : 40), 2 + 3 * n);
 }
 
 inline std::unique_ptr<Direction> make_direction(const LBFGS& settings, Evaluator& evaluator,
                                                  Operator* preconditioner) {
-  const Count memory = settings.memory.value_or(default_memory(evaluator.space().dimension()));
+  const Count memory = settings.memory.value_or(
+      default_memory(evaluator.space().dimension(), evaluator.state().feasible.restricts()));
   require(memory >= 1, "memory must be 1 or more, not ", memory);
   // Rounding a pair changes the curvature along p only to second order, so floats will do.
   if (evaluator.space().dimension() > cached_entries / 4) {

@@ -38,10 +38,14 @@ class NewtonDirection final : public Direction, Equipment {
     state.p = column_.x;
     if (column_.status == Status::not_positive_definite) follow_negative_curvature(state);
     const double slope = space_.dot(state.now.g, state.p);
-    return slope < 0 && slope > -infinity ? Proposal::natural(slope)
-                                          : Proposal::blind(descend(state));
+    if (!(slope < 0 && slope > -infinity)) return Proposal::blind(descend(state));
+    // The model promises half of α·gᵀp. A step that gets far less may have leapt over a valley.
+    Proposal proposal = Proposal::natural(slope);
+    proposal.decrease = 0.2;
+    return proposal;
   }
 
+  bool differences_gradients() const override { return !evaluator_.objective().has_hessian(); }
   void learn(const State& /*state*/) override { trusted_ = true; }
   void reset() override { trusted_ = true; }
   bool restart() override { return std::exchange(trusted_, false); }
@@ -56,7 +60,8 @@ class NewtonDirection final : public Direction, Equipment {
 
   /// The residual asked of CG. It falls with the gradient, for superlinear convergence.
   double forcing(const State& state) const {
-    const double least = evaluator_.objective().has_hessian() ? 1e-10 : 1e-6;  // of differences
+    const double least =
+        evaluator_.objective().has_hessian() ? 1e-10 : max(1e-6, std::sqrt(state.noise.relative));
     if (evaluator_.objective().is_quadratic()) return least;
     const double forcing = 0.1 * std::sqrt(state.grad_peak / state.start_grad_peak);
     return forcing < 0.1 ? max(forcing, least) : 0.1;
@@ -67,10 +72,11 @@ class NewtonDirection final : public Direction, Equipment {
     return space_.dot(state.now.g, state.p);
   }
 
-  /// The direction on which CG broke down points downhill. Go as far as if it curved up as much.
+  /// The direction on which CG broke down points downhill. Go as far as if it curved up as much,
+  /// but no further than the size of x, as that is endless near an inflection.
   void follow_negative_curvature(State& state) const {
     const double stride = column_.scale * column_.rz / -space_.dot(column_.p, column_.q);
-    if (stride > 0 && stride < infinity) state.p += stride * column_.p;
+    if (stride > 0) state.p += min(stride, 1 / evaluator_.spread(column_.p)) * column_.p;
   }
 
   Evaluator& evaluator_;

@@ -16,6 +16,8 @@ class SteepestDirection final : public Direction {
   SteepestDirection(const Space& space, Operator* preconditioner)
       : space_(space), z_(preconditioner, space.size()) {}
 
+  bool zigzags() const override { return true; }
+
   Proposal propose(State& state) override {
     Proposal proposal{point_downhill(space_, state, z_.current(state))};
     proposal.guess = z_.first_guess(state);

@@ -55,6 +55,7 @@ inline void share_options(MinimizeOptions& options, const Objective& objective, 
   require_same_choice(ranks, "step", options.step);
   require_same(ranks, {{"jac", static_cast<int>(objective.gradient_source())},
                        {"precondition", options.precondition},
+                       {"rtol", options.rtol},
                        {"gtol", options.gtol},
                        {"norm", options.norm},
                        {"ftol", options.ftol},

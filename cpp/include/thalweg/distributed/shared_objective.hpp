@@ -29,8 +29,9 @@ class SharedObjective final : public Objective {
     const double low = -peaks[1];
     if (high == infinity) return low == -infinity ? not_a_number : infinity;
     if (low == -infinity) return low;
-    // Sums that are taken in different orders differ by the rounding in their largest terms.
-    constexpr double rounding = 1e-10;
+    // Sums that are taken in different orders differ by the rounding in their largest terms,
+    // which may be that of float32.
+    constexpr double rounding = 1e-5;
     if (scale_ == 0) scale_ = abs(high);
     require(high - low <= rounding * max(scale_, abs(high)), "fun gave ", low, " on one rank and ",
             high, " on another; with comm it must return the whole f, summed over the ranks");

@@ -21,13 +21,14 @@ class Evaluator {
         space_(space),
         state_(state),
         timer_(timer),
-        differences_(is_approximate() ? space.size() : 0, state.feasible),
+        differences_(is_approximate() ? space.size() : 0, state),
         unused_(source_ == Objective::Gradient::with_value ? 0 : space.size()) {}
 
   Objective& objective() const { return objective_; }
   const Space& space() const { return space_; }
   State& state() const { return state_; }
   Timer& timer() const { return timer_; }
+  const FiniteDifferences& differences() const { return differences_; }
   Count values() const { return values_; }
   Count gradients() const { return gradients_; }
 
@@ -36,10 +37,14 @@ class Evaluator {
 
   void reset() {
     values_ = gradients_ = 0;
-    differences_.set_central(false);
+    differences_.reset();
   }
 
-  void use_central_differences() { differences_.set_central(true); }
+  /// From the next gradient on. The current one is then no longer the sharpest.
+  void take_central_differences() {
+    differences_.centre();
+    state_.evaluated = false;
+  }
 
   /// Allows `count` more evaluations. The first is exempt from the clock, as a result needs it.
   void allow(Count count) {
@@ -74,17 +79,18 @@ class Evaluator {
     if (source_ == Objective::Gradient::with_value) accept_gradient(point);
   }
 
-  /// Sets point.g for a point that has been evaluated. See FiniteDifferences for `error`.
-  void differentiate(Point& point, Vector* error = nullptr) {
-    if (point.has_gradient && error == nullptr) return;
-    point.has_gradient = false;
+  /// Sets point.g for a point that has been evaluated.
+  void differentiate(Point& point) { differentiate(point, state_.grad_peak); }
+
+  /// The same for a gradient that is expected to be of the given size.
+  void differentiate(Point& point, double size) {
+    if (point.has_gradient) return;
     if (!std::isfinite(point.f)) {
       point.g.setConstant(not_a_number);
       return;
     }
     if (is_approximate()) {
-      differences_.differentiate([this](const Vector& x) { return value(x); }, point, state_.reach,
-                                 error);
+      differences_.differentiate([this](const Vector& x) { return value(x); }, point, size);
     } else {
       watch_clock();
       objective_.gradient(point.x, point.g);
@@ -98,7 +104,13 @@ class Evaluator {
     point.f = state_.now.f;
     if (source_ != Objective::Gradient::separate) evaluate(point);
     if (state_.improves(point.f)) state_.best = point;  // now, as a limit may cut the rest short
-    differentiate(point);
+    differentiate(point, infinity);
+  }
+
+  /// Evaluates state.probe, and keeps it if it is the lowest point so far.
+  void evaluate_probe() {
+    evaluate(state_.probe);
+    if (state_.improves(state_.probe.f)) state_.best = state_.probe;
   }
 
   /// f at a point that serves a difference, and is kept only if it is the lowest so far.
@@ -126,9 +138,9 @@ class Evaluator {
 
   /// Makes the current gradient as good as it can be. Returns false if it already was.
   bool sharpen() {
-    const bool coarse = is_approximate() && !differences_.is_central();
+    const bool coarse = is_approximate() && !differences_.is_centred();
     if (state_.evaluated && !coarse) return false;
-    if (coarse) use_central_differences();
+    if (coarse) differences_.centre();
     state_.evaluated = false;  // stays so if a limit cuts the evaluation short
     if (!refresh()) throw Halt{Status::not_finite};
     return true;
@@ -138,8 +150,7 @@ class Evaluator {
   void hessian_product(const Vector& v, Vector& product) {
     watch_clock();
     if (objective_.has_hessian()) return objective_.hessian_product(state_.now.x, v, product);
-    const double relative_step = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
-    const double step = relative_step / spread(v);
+    const double step = product_step(v);
     Point& near = state_.probe;
     if (!(step > 0 && step < infinity)) {
       product.setConstant(step > 0 ? 0 : not_a_number);
@@ -152,25 +163,39 @@ class Evaluator {
     state_.feasible.hold(product);
   }
 
+  /// A bound on the error in vᵀHv from `hessian_product`, given the noise in gᵀv and the value that
+  /// it would have at the highest curvature.
+  double curvature_error(const Vector& v, double slope_noise, double highest) const {
+    if (objective_.has_hessian()) return 100 * epsilon * highest;
+    const double step = product_step(v);
+    return 3 * slope_noise / step +
+           3 * (is_approximate() ? 1e-4 : FiniteDifferences::forward_step) * highest;
+  }
+
   /// The largest entry of v, each in units of the length on which that entry of x varies.
   double spread(const Vector& v) const {
     double largest = 0;
     for (Index i = 0; i < v.size(); ++i) {
-      largest =
-          max(largest, abs(v[i]) / FiniteDifferences::length(state_.now.x[i], state_.reach[i]));
+      largest = max(largest, abs(v[i]) / state_.length(i));
     }
     return space_.largest(largest);
   }
 
   void persist(Archive& archive) {
-    bool central = differences_.is_central();
     archive.whole("nfev", values_);
     archive.whole("njev", gradients_);
-    archive.whole("central", central, 1);
-    differences_.set_central(central);
+    differences_.persist(archive);
   }
 
  private:
+  /// The multiple of v over which gradients are differenced: relatively, the root of their noise.
+  double product_step(const Vector& v) const {
+    const double least = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
+    const double noise = state_.noise.relative;
+    const double step = max(least, max(std::sqrt(noise), 30 * noise)) / spread(v);
+    return noise > 0 ? min(step, 0.1 * max(1.0, state_.x_peak) / space_.norm(v, infinity)) : step;
+  }
+
   void accept_gradient(Point& point) {
     require_gradient_size(point.g, point.x.size());
     point.has_gradient = true;

@@ -3,95 +3,189 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/feasible_set.hpp"
 #include "thalweg/core/state.hpp"
 
 namespace thalweg::detail {
 
-/// Gradients from values. Forward differences cost half as much and do until the end is near.
+/// Gradients from values. Forward differences do until the end is near. Then central ones also give
+/// each Hᵢᵢ, with which (f(x + heᵢ) − f(x))/h − ½h·Hᵢᵢ is as good nearby, at half the cost.
 class FiniteDifferences {
  public:
   /// The relative steps that balance truncation against rounding: √ε and ∛ε.
   static constexpr double forward_step = 1.5e-8;
   static constexpr double central_step = 6e-6;
 
-  FiniteDifferences(Index n, const FeasibleSet& feasible) : feasible_(feasible), shifted_(n) {}
+  FiniteDifferences(Index n, State& state)
+      : state_(state), shifted_(n), centre_(n), steps_(n), curvatures_(n) {}
+
+  void reset() { central_ = centred_ = false; }
 
   bool is_central() const { return central_; }
-  void set_central(bool central) { central_ = central; }
 
-  /// The length on which entry i is taken to vary. An entry that has only been 0 tells nothing.
-  static double length(double x, double reach) {
-    const double seen = std::max(abs(x), std::min(reach, 1.0));
-    return seen > 1e-200 ? seen : 1;
+  /// The next gradient is from central differences.
+  void centre() {
+    central_ = true;
+    centred_ = false;
   }
 
-  /// Fills point.g, and `error` (unless it is null) with the part of each entry that may be
-  /// rounding. value(x) evaluates f, and is only given feasible points.
+  /// Whether central differences were taken so near the current point that new ones would agree.
+  bool is_centred() const {
+    return centred_ && bias_at(state_.now.x) <= max(state_.noise.peak, state_.grad_peak / 100);
+  }
+
+  /// |Hᵢᵢ| at the centre.
+  double curvature(Index i) const { return abs(curvatures_[i]); }
+
+  /// True if f was the same at every point around the centre, and there was such a point.
+  bool is_blind() const { return centred_ && blind_; }
+
+  /// Fills point.g, and at a new centre the noise in it. value(x) evaluates f, and is only given
+  /// feasible points. The bias that is tolerated away from the centre is a hundredth of `size`.
   template <class Value>
-  void differentiate(const Value& value, Point& point, const Vector& reach, Vector* error) {
+  void differentiate(const Value& value, Point& point, double size) {
     shifted_ = point.x;
-    for (Index i = 0; i < shifted_.size(); ++i) {
-      const auto change = [&](double moved) {
+    const auto along = [&](Index i) {
+      return [&, i](double moved) {
         shifted_[i] = moved;
         const double f = value(shifted_);
         shifted_[i] = point.x[i];
         return f - point.f;
       };
-      const Estimate estimate = derivative(change, i, point, reach[i]);
-      point.g[i] = estimate.slope;
-      if (error != nullptr) (*error)[i] = estimate.error;
+    };
+    if (!central_) {
+      for (Index i = 0; i < shifted_.size(); ++i) point.g[i] = forward(along(i), i, point);
+      return;
     }
+    centred_ = centred_ && bias_at(point.x) < size / 100;
+    for (Index i = 0; centred_ && i < shifted_.size(); ++i) {
+      point.g[i] = corrected(along(i), i, point.x[i]);
+      centred_ = !std::isnan(point.g[i]);
+    }
+    if (!centred_) take_centre(along, point);
+  }
+
+  void persist(Archive& archive) {
+    archive.whole("central", central_, 1);
+    if (!(centred_ || archive.is_loading()) || !archive.section("differences")) return;
+    archive.field("differences.centre", centre_);
+    archive.field("differences.steps", steps_);
+    archive.field("differences.curvatures", curvatures_);
+    archive.whole("differences.blind", blind_, 1);
+    centred_ = true;
   }
 
  private:
-  struct Estimate {
+  /// The parabola through f at x and at two more points.
+  struct Fit {
+    double step = 0;  ///< To the first of them.
     double slope = 0;
-    double signal = 0;  ///< The largest change in f that was seen.
-    double error = 0;
+    double curvature = 0;
+    double signal = 0;  ///< The larger change in f.
+    double noise = 0;   ///< In those changes.
   };
 
-  /// A change in f is trusted from this many roundings; a smaller one asks for a longer step.
-  static constexpr double clear_signal = 1000;
+  /// A change in f is trusted from this many times its noise; a smaller one needs a longer step.
+  static constexpr double clear_signal = 300;
+
+  double length(Index i, double x) const { return typical_length(x, state_.reach[i]); }
+
+  /// Hᵢᵢ is off by about the relative distance from the centre, and so a slope by h/2 times that.
+  double bias_at(const Vector& x) const {
+    double distance = 0;
+    double correction = 0;
+    for (Index i = 0; i < x.size(); ++i) {
+      distance = max(distance, abs(x[i] - centre_[i]) / max(length(i, x[i]), abs(steps_[i])));
+      correction = max(correction, abs(steps_[i]) * curvature(i) / 2);
+    }
+    return distance < 1e-2 ? distance * correction : infinity;
+  }
+
+  double noise_in(double f, double rise, double other_rise = 0) const {
+    const double grid = min(grain(rise), grain(other_rise));
+    return max(max(epsilon * abs(f), 2 * state_.noise.value), grid < infinity ? grid : 0);
+  }
 
   template <class Change>
-  Estimate derivative(const Change& change, Index i, const Point& point, double reach) const {
+  double forward(const Change& change, Index i, const Point& point) const {
     const double x = point.x[i];
-    const double room = std::max(feasible_.high(i) - x, x - feasible_.low(i));
-    if (room == 0) return {};
-    const double noise = epsilon * abs(point.f);
-    const double longest = std::min(room / 2, 0.1 * std::max(1.0, abs(x)));
-    double step = std::min(longest, (central_ ? central_step : forward_step) * length(x, reach));
+    const double moved = state_.feasible.nudge(i, x, forward_step * length(i, x));
+    if (moved == x) return 0;
+    const double rise = change(moved);
+    // A longer forward step would only trade noise for bias.
+    const bool is_clear = std::isfinite(rise) && abs(rise) > clear_signal * noise_in(point.f, rise);
+    return is_clear ? rise / (moved - x) : central(change, i, point).slope;
+  }
+
+  /// NaN if the step no longer fits, or f is not finite there.
+  template <class Change>
+  double corrected(const Change& change, Index i, double x) const {
+    if (steps_[i] == 0) return 0;
+    const double moved = x + steps_[i];
+    if (state_.feasible.clip(i, moved) != moved) return not_a_number;
+    const double slope = slope_from(change(moved), moved - x, curvatures_[i]);
+    return std::isfinite(slope) ? slope : not_a_number;
+  }
+
+  EIGEN_DONT_INLINE static double slope_from(double rise, double step, double curvature) {
+    return rise / step - 0.5 * step * curvature;
+  }
+
+  template <class Along>
+  void take_centre(const Along& along, Point& point) {
+    double signal = 0;
+    for (Index i = 0; i < shifted_.size(); ++i) {
+      const Fit fit = central(along(i), i, point);
+      const double h = abs(steps_[i] = fit.step);
+      point.g[i] = fit.slope;
+      curvatures_[i] = fit.curvature;
+      signal = max(signal, fit.signal);
+      state_.noise.gradient[i] = h > 0 && std::isfinite(fit.noise) ? fit.noise / h : 0;
+    }
+    double response = 0;
+    double peak = 0;
+    double truncation = 0;
+    for (Index i = 0; i < shifted_.size(); ++i) {
+      if (!state_.feasible.is_free(i)) continue;
+      const double h = abs(steps_[i]);
+      const double varies_over = max(length(i, point.x[i]), 10 * h);
+      peak = max(peak, state_.noise.gradient[i]);
+      response = max(response, curvature(i) * varies_over);
+      // h²f‴/6, where f‴ is taken to be f″ over the length on which f varies.
+      truncation = max(truncation, h * h * curvature(i) / varies_over / 6);
+    }
+    state_.noise.peak = peak;
+    state_.noise.relative = response > 0 ? (peak + truncation) / response : 0;
+    centre_ = point.x;
+    blind_ = signal == 0 && !steps_.isZero(0);
+    centred_ = true;
+  }
+
+  /// Starts from the step ∛(noise/f) that Moré and Wild give, and lengthens it until it is clear.
+  template <class Change>
+  Fit central(const Change& change, Index i, const Point& point) const {
+    const double x = point.x[i];
+    const double room = max(state_.feasible.high(i) - x, x - state_.feasible.low(i));
+    const double longest = min(room / 2, 0.1 * max(1.0, abs(x)));
+    const double height = max(abs(point.f), state_.start_f - point.f);
+    const double share = state_.noise.value > 0 ? min(state_.noise.value / height, 1e-6) : 0;
+    double step = min(longest, max(central_step, std::cbrt(share)) * length(i, x));
     for (;;) {
-      Estimate estimate =
-          central_ ? second_order(change, i, x, step) : first_order(change, i, x, step);
-      if (!(estimate.signal <= clear_signal * noise)) {
-        estimate.error = 2 * noise / step;
-        return estimate;
-      }
-      if (step >= longest) return estimate;
-      const double shortfall = estimate.signal > 0 ? clear_signal * noise / estimate.signal : 1e4;
-      step = std::min(longest, step * std::clamp(std::sqrt(2 * shortfall), 3.0, 100.0));
+      const Fit fit = fit_parabola(change, i, point, step);
+      if (!(fit.signal <= clear_signal * fit.noise) || step >= longest) return fit;
+      const double shortfall = fit.signal > 0 ? clear_signal * fit.noise / fit.signal : 1e4;
+      step = min(longest, step * std::clamp(std::sqrt(2 * shortfall), 3.0, 100.0));
     }
   }
 
+  /// Takes one point on each side where the bounds and the domain of f allow that.
   template <class Change>
-  Estimate first_order(const Change& change, Index i, double x, double step) const {
-    double moved = feasible_.nudge(i, x, step);
-    double rise = change(moved);
-    if (!std::isfinite(rise) && feasible_.nudge(i, x, -step) != moved) {
-      moved = feasible_.nudge(i, x, -step);  // the edge of f's domain may lie on one side only
-      rise = change(moved);
-    }
-    return {moved != x ? rise / (moved - x) : 0, abs(rise)};
-  }
-
-  /// The slope of the parabola through x and two more points, one on each side where possible.
-  template <class Change>
-  Estimate second_order(const Change& change, Index i, double x, double step) const {
-    double near = feasible_.nudge(i, x, step);
-    double far = feasible_.nudge(i, x, -step);
-    if (far == near) far = feasible_.clip(i, x + 2 * (near - x));
+  Fit fit_parabola(const Change& change, Index i, const Point& point, double step) const {
+    const FeasibleSet& feasible = state_.feasible;
+    const double x = point.x[i];
+    double near = feasible.nudge(i, x, step);
+    double far = feasible.nudge(i, x, -step);
+    if (near == x) return {};
+    if (far == near) far = feasible.clip(i, x + 2 * (near - x));
     double near_rise = change(near);
     double far_rise = change(far);
     if (!std::isfinite(near_rise)) {
@@ -99,18 +193,26 @@ class FiniteDifferences {
       std::swap(near_rise, far_rise);
     }
     if (std::isfinite(near_rise) && !std::isfinite(far_rise)) {
-      far = feasible_.clip(i, x + 2 * (near - x));
+      far = feasible.clip(i, x + 2 * (near - x));
       far_rise = change(far);
     }
     const double a = near - x;
     const double b = far - x;
-    if (a == 0 || b == 0 || a == b) return first_order(change, i, x, 2 * step);
-    return {(near_rise / a * b - far_rise / b * a) / (b - a), max(abs(near_rise), abs(far_rise))};
+    const double curvature = b != 0 && b != a ? 2 * (far_rise / b - near_rise / a) / (b - a) : 0;
+    return {a, slope_from(near_rise, a, curvature), curvature, max(abs(near_rise), abs(far_rise)),
+            noise_in(point.f, near_rise, far_rise)};
   }
 
-  const FeasibleSet& feasible_;
+  State& state_;
   Vector shifted_;
   bool central_ = false;
+
+  // Of the last central differences, if `centred_`.
+  Vector centre_;
+  Vector steps_;
+  Vector curvatures_;
+  bool centred_ = false;
+  bool blind_ = false;
 };
 
 }  // namespace thalweg::detail

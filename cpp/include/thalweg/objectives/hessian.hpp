@@ -22,20 +22,25 @@ class HessianAt final : public Operator {
     state_.reset();
     // An entry that is far smaller than the rest is more likely near 0 than on a scale of its own.
     state_.reach.setConstant(x.cwiseAbs().maxCoeff());
-    evaluator_.use_central_differences();
+    evaluator_.take_central_differences();
     require(evaluator_.refresh(), "f or its gradient is not finite at x; choose another point");
   }
 
   Index size() const override { return space_.size(); }
 
   void apply(const Vector& v, Vector& product) override {
-    evaluator_.hessian_product(v, product);
+    multiply(v, product);
     if (evaluator_.objective().has_hessian()) return;
-    evaluator_.hessian_product(-v, behind_);
+    multiply(-v, behind_);
     product = 0.5 * (product - behind_);
   }
 
  private:
+  void multiply(const Vector& v, Vector& product) {
+    evaluator_.take_central_differences();  // afresh, for all the accuracy there is
+    evaluator_.hessian_product(v, product);
+  }
+
   Space space_;
   State state_;
   Timer timer_;

@@ -4,35 +4,37 @@
 #include <cmath>
 
 #include "thalweg/core/line.hpp"
-#include "thalweg/objectives/evaluator.hpp"
+#include "thalweg/objectives/noise_meter.hpp"
 
 namespace thalweg::detail {
 
 /// The line of any objective: each trial is an evaluation. Bounds bend it into the projected path.
 class SampledLine final : public Line {
  public:
-  explicit SampledLine(Evaluator& evaluator)
-      : Line(evaluator.space()), evaluator_(evaluator), state_(evaluator.state()) {}
+  SampledLine(Evaluator& evaluator, NoiseMeter& meter)
+      : Line(evaluator.space()), evaluator_(evaluator), meter_(meter), state_(evaluator.state()) {}
 
   Sample at(double alpha, Want want) override {
     move_to(alpha);
+    const bool is_new = std::isnan(sample_.slope);
     const bool suspect = may_be_noise();
     if (std::isfinite(sample_.change) && std::isnan(sample_.slope) &&
-        (want != Want::value || trial().has_gradient || suspect)) {
+        (want != Want::value || trial().has_gradient || suspect || (is_odd() && may_measure()))) {
       const bool along = want != Want::gradient && slope_is_dear() && !state_.feasible.restricts();
       sample_.slope = along ? difference_along() : slope_from_gradient();
       if (!std::isfinite(sample_.slope)) sample_.change = not_a_number;
     }
-    if (suspect) learn_noise();
+    if (is_new && calls_for_measurement()) meter_.measure();
+    if (suspect && may_be_noise()) learn_noise();
     met_non_finite_ = met_non_finite_ || std::isnan(sample_.change);
     return sample_;
   }
 
   double curvature() override {
     set_aside();
-    scratch_.resize(space().size());
-    evaluator_.hessian_product(state_.p, scratch_);
-    return space().dot(state_.p, scratch_);
+    product_.resize(space().size());
+    evaluator_.hessian_product(state_.p, product_);
+    return space().dot(state_.p, product_);
   }
 
   bool advance(double alpha) override {
@@ -41,19 +43,23 @@ class SampledLine final : public Line {
     holds_trial_ = false;
     if (!state_.advance(space(), alpha, slope())) return false;
     state_.evaluated = true;
-    state_.noise *= noise_decay;
+    state_.noise.seen *= noise_decay;
     return true;
   }
 
   bool slope_is_dear() const override { return evaluator_.is_approximate(); }
   bool met_non_finite() const override { return met_non_finite_; }
 
-  double noise() const override {
-    return max(state_.noise, usual_roundings * epsilon * abs(state_.now.f));
-  }
+  double noise() const override { return state_.value_noise(); }
+  double slope_noise() override { return 2 * state_.noise.in_slope(space(), state_.p); }
 
   double resolution() override {
-    if (resolution_ < 0) {
+    if (resolution_ < 0 && evaluator_.is_approximate()) {
+      // Differences are biased by about their step if forward, and by its square if central.
+      const bool central = evaluator_.differences().is_central();
+      resolution_ =
+          (central ? 1e-13 : FiniteDifferences::forward_step) / evaluator_.spread(state_.p);
+    } else if (resolution_ < 0) {
       constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
       resolution_ = epsilon / space().reduce<0, 1>([&](auto at, auto& t) {
         t[0] =
@@ -69,12 +75,11 @@ class SampledLine final : public Line {
   }
 
  private:
-  /// The rounding in a sum of many terms of one sign.
-  static constexpr double usual_roundings = 16;
-  /// Measured noise fades, since it may shrink with f.
+  /// Noise that was merely seen fades, since it may shrink with f.
   static constexpr double noise_decay = 0.5;
   /// Over a relative step this short, a smooth function is a parabola.
   static constexpr double short_step = 1e-5;
+  static constexpr int many_trials = 8;
   /// A fall in f by this factor, or a step this much longer than x, is taken to have no end.
   static constexpr double endless = 1e100;
 
@@ -83,12 +88,14 @@ class SampledLine final : public Line {
   void forget() override {
     set_aside();
     resolution_ = -1;
+    trials_ = 0;
     met_non_finite_ = false;
   }
 
   void move_to(double alpha) {
     if (holds_trial_ && sample_.alpha == alpha) return;
     set_aside();
+    ++trials_;
     sample_ = {alpha, not_a_number, alpha * slope()};
     const auto tally = space().reduce<1, 1>([&](auto at, auto& t) {
       const auto x = at(state_.now.x) + alpha * at(state_.p);
@@ -123,12 +130,34 @@ class SampledLine final : public Line {
   /// φ′ from two more values, in place of the n or 2n that a gradient takes.
   double difference_along() {
     const double step = FiniteDifferences::central_step / evaluator_.spread(state_.p);
-    scratch_ = trial().x + step * state_.p;
-    const double ahead = evaluator_.value(scratch_) - trial().f;
-    scratch_ = trial().x - step * state_.p;
-    const double behind = evaluator_.value(scratch_) - trial().f;
+    state_.probe.x = trial().x + step * state_.p;
+    const double ahead = evaluator_.value(state_.probe.x) - trial().f;
+    state_.probe.x = trial().x - step * state_.p;
+    const double behind = evaluator_.value(state_.probe.x) - trial().f;
     const bool clear = std::isfinite(ahead - behind) && abs(ahead) + abs(behind) > 100 * noise();
     return clear ? (ahead - behind) / (2 * step) : slope_from_gradient();
+  }
+
+  /// True if f stayed put, or rose by several times what it should have fallen.
+  bool is_odd() const { return sample_.change == 0 || sample_.change > -4 * sample_.linear_change; }
+
+  /// Differences measure the noise at the start, and after a search that fails.
+  bool may_measure() const {
+    if (evaluator_.is_approximate() || !meter_.is_due()) return false;
+    const double step = state_.relative(sample_.alpha * space().norm(state_.p, infinity));
+    return step > 1e-10 && step < (trials_ < 4 ? 1e-2 : 1e-1);
+  }
+
+  /// True if, over a short step, f is far from what the slopes at both ends allow:
+  /// |Δφ − ½α(φ′₀ + φ′)| > α(|φ′₀| + |φ′|) + more than rounding. Or else the search drags on.
+  bool calls_for_measurement() const {
+    const double first = sample_.linear_change;
+    const double last = sample_.alpha * sample_.slope;
+    const double gap = abs(sample_.change - (first + last) / 2);
+    const double allowed =
+        sample_.change == 0 ? 0.25 * (abs(first) + abs(last)) : abs(first) + abs(last);
+    const bool contradicts = gap > allowed + noise() + 1e-10 * abs(state_.now.f);
+    return (contradicts || trials_ == many_trials) && may_measure();
   }
 
   /// True if f rose by a trifle or stayed put, over a step far too short to explain that, or by no
@@ -136,8 +165,7 @@ class SampledLine final : public Line {
   bool may_be_noise() {
     const double trifle = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
     const double surprise = sample_.change == 0 ? -sample_.linear_change : sample_.change;
-    const bool odd = sample_.change == 0 || sample_.change > -4 * sample_.linear_change;
-    if (!(odd && surprise > noise() && surprise < trifle)) return false;
+    if (!(is_odd() && surprise > noise() && surprise < trifle)) return false;
     const auto terms = static_cast<double>(space().dimension());
     return surprise < terms * epsilon * abs(state_.now.f) || is_short();
   }
@@ -151,17 +179,20 @@ class SampledLine final : public Line {
   // Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a value
   // which the slopes at both ends rule out.
   void learn_noise() {
-    if (sample_.change > 4 * sample_.alpha * abs(sample_.slope)) state_.noise = 4 * sample_.change;
+    if (sample_.change > 4 * sample_.alpha * abs(sample_.slope))
+      state_.noise.seen = 4 * sample_.change;
     if (sample_.change == 0 && sample_.slope < -0.5 * slope()) {
-      state_.noise = -4 * sample_.linear_change;
+      state_.noise.seen = -4 * sample_.linear_change;
     }
   }
 
   Evaluator& evaluator_;
+  NoiseMeter& meter_;
   State& state_;
   Sample sample_;
-  Vector scratch_;
+  Vector product_;
   double resolution_ = -1;
+  int trials_ = 0;
   bool holds_trial_ = false;
   bool met_non_finite_ = false;
 };

@@ -36,6 +36,7 @@ class BarzilaiBorweinRule final : public StepRule {
 
   void learn(const State& state) override {
     recent_[state.nit % window] = state.last_f;
+    if (!state.has_clear_secant(space_)) return;
     const auto sums = space_.reduce<2>([&](auto at, auto& t) {
       t[0] += at(state.last_p) * (at(state.gradient()) - at(state.last_gradient()));
       t[1] += at(state.last_p) * at(state.last_gradient());

@@ -50,6 +50,9 @@ class Bracketing {
   /// An interpolated trial keeps this share of the bracket from its ends.
   static constexpr double margin = 1e-3;
 
+  /// The tenfold strides that lead off a hill from a point within rounding of its top.
+  static constexpr int patience = 8;
+
   void reopen() {
     earlier_ = low_ = {0, 0, 0, line_.slope()};
     high_ = {infinity};
@@ -59,6 +62,7 @@ class Bracketing {
 
   bool is_flat_enough(const Sample& sample) const {
     if (abs(sample.slope) <= -curvature_ * line_.slope()) return true;
+    if (abs(sample.slope) <= line_.slope_noise()) return true;
     // At a kink of a projected path the slope jumps, and may never be small.
     const bool bent =
         abs(sample.linear_change - sample.alpha * line_.slope()) > -1e-3 * sample.linear_change;
@@ -76,8 +80,11 @@ class Bracketing {
     if (!(guess > low_.alpha)) guess = secant_minimum(earlier_, low_);
     // With no minimum in sight the stride grows, so that an endless line is soon recognised.
     const double boldest = low_.alpha * growth_;
-    growth_ *= 4;
+    const bool is_concave = low_.slope < earlier_.slope;
+    if (!is_concave || ++concave_trials_ > patience) growth_ *= 4;
     if (!(guess > low_.alpha)) return boldest;
+    // At t from the top of a hill of width w, a cubic puts the valley at w²/t, and not at w.
+    if (is_concave) guess = min(guess, low_.alpha * max(3.0, std::sqrt(guess / low_.alpha)));
     return std::clamp(guess, low_.alpha * (1 + margin * curvature_), 25 * boldest);
   }
 
@@ -140,6 +147,7 @@ class Bracketing {
   bool crept_ =
       false;  ///< The last trial barely left `low_`, so the model is wrong, as at a barrier.
   std::array<double, 2> widths_{};
+  int concave_trials_ = 0;
   double growth_ = 10;
   double retreat_ = 1;
   double last_guess_ = infinity;

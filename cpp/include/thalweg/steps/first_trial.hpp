@@ -15,7 +15,11 @@ inline double cautious_step(const Space& space, const State& state) {
   double pace = 0;
   for (Index i = 0; i < state.p.size(); ++i) {
     const double x = abs(state.now.x[i]);
-    pace = max(pace, abs(state.p[i]) / (x > 0 ? max(x, least_size * length) : length));
+    const double size = x > 0 ? max(x, least_size * length) : length;
+    // An entry that a bound stops first cannot leap.
+    const double end = state.now.x[i] + std::copysign(size, state.p[i]);
+    const bool is_stopped = end <= state.feasible.low(i) || end >= state.feasible.high(i);
+    pace = max(pace, abs(state.p[i]) / (is_stopped ? length : size));
   }
   return 1 / space.largest(pace);
 }

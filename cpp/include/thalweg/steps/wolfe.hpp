@@ -11,7 +11,8 @@ namespace thalweg {
 /// A search for f(x + αp) ≤ f(x) + slope·α·gᵀp with |φ′(α)| ≤ curvature·|φ′(0)|.
 struct Wolfe {
   double slope = 1e-4;
-  /// Left empty, it is loose for Newton-like directions and tight for the others.
+  /// Left empty, it is loose for Newton-like directions and tight for the others, and Newton's
+  /// method asks for a slope of at least 0.2.
   std::optional<double> curvature{};
 };
 
@@ -31,7 +32,8 @@ class WolfeRule final : public StepRule {
     if (line.is_parabola()) return vertex_of(line);
     const double curvature =
         settings_.curvature.value_or(max(proposal.flatness, 2 * settings_.slope));
-    Bracketing search(line, settings_.slope, curvature, Want::gradient);
+    const double decrease = max(settings_.slope, settings_.curvature ? 0 : proposal.decrease);
+    Bracketing search(line, decrease, curvature, Want::gradient);
     return search.search(first_trial(line, state, proposal));
   }
 

@@ -1,0 +1,78 @@
+#pragma once
+
+#include <cmath>
+
+#include "thalweg/objectives/evaluator.hpp"
+
+namespace thalweg::detail {
+
+/// Tells a minimum from a place far out on a slope with no end, where the gradient is also lost in
+/// rounding.
+class AsymptoteWatch {
+ public:
+  explicit AsymptoteWatch(Evaluator& evaluator)
+      : evaluator_(evaluator), state_(evaluator.state()), heading_(state_.p.size()) {}
+
+  void reset() { has_heading_ = false; }
+
+  /// Takes in the step just made. Near a minimum, steps shrink with the gradient.
+  void learn() {
+    const double faded = max(1e-10 * state_.start_grad_peak, 100 * state_.noise.peak);
+    if (state_.last_grad_peak > faded || state_.relative(state_.step_peak) < 1e-3) return;
+    heading_ = state_.now.x - state_.previous.x;
+    has_heading_ = true;
+  }
+
+  /// Whether f has levelled off: x kept moving after the gradient had faded, and far along that
+  /// heading f is no higher, though it is behind. A symmetry would leave it the same on both sides.
+  bool has_levelled_off() {
+    if (!has_heading_ || leads_to_a_bound()) return false;
+    return !rises(1, state_.value_noise()) && rises(-1, 1e3 * state_.value_noise());
+  }
+
+  /// Whether x is far out in a valley with no floor. There, unlike at a minimum, the gradient
+  /// accounts for the run's fall: Σ|gᵢxᵢ| > (f₀ − f)/100.
+  bool has_run_away() const {
+    if (state_.x_peak <= 10 * max(1.0, state_.start_x_peak)) return false;
+    const double work = evaluator_.space().reduce<1>(
+        [&](auto at, auto& t) { t[0] += abs(at(state_.gradient()) * at(state_.now.x)); })[0];
+    return work > 0.01 * (state_.start_f - state_.now.f) + epsilon * abs(state_.now.f);
+  }
+
+  void persist(Archive& archive) {
+    if (archive.is_loading()) has_heading_ = archive.saved_size("heading") >= 0;
+    if (has_heading_) archive.field("heading", heading_);
+  }
+
+ private:
+  bool leads_to_a_bound() const {
+    const double notable = evaluator_.space().norm(heading_, infinity) / 10;
+    bool leads = false;
+    for (Index i = 0; i < heading_.size(); ++i) {
+      const double end = heading_[i] > 0 ? state_.feasible.high(i) : state_.feasible.low(i);
+      leads = leads || (abs(heading_[i]) > notable && std::isfinite(end));
+    }
+    return evaluator_.space().any(leads);
+  }
+
+  /// Goes out in stages, as f may overflow where it is steep: ahead to twice the size of x, and
+  /// behind about as far as the origin.
+  bool rises(double sign, double margin) {
+    const double size = max(state_.x_peak, state_.start_x_peak);
+    const double farthest = (sign > 0 ? 2 : 1) * size / evaluator_.space().norm(heading_, infinity);
+    for (double steps = 4;; steps *= 4) {
+      state_.probe.x = state_.now.x + sign * min(steps, farthest) * heading_;
+      state_.feasible.project(state_.probe.x);
+      evaluator_.evaluate(state_.probe);
+      if (!(state_.probe.f - state_.now.f <= margin)) return true;
+      if (!(steps < farthest)) return false;
+    }
+  }
+
+  Evaluator& evaluator_;
+  State& state_;
+  Vector heading_;  ///< The last long step on a faded gradient.
+  bool has_heading_ = false;
+};
+
+}  // namespace thalweg::detail
