@@ -25,22 +25,44 @@ from harness import (
 from memory import peak_growth
 
 
+def scipy_fit(method, **options):
+    return lambda fit, x0: scipy.optimize.minimize(
+        fit.sum_of_squares, x0, jac=True, method=method, options=options
+    )
+
+
+def our_fit(**options):
+    return lambda fit, x0: tw.minimize(fit.sum_of_squares, x0, jac=True, **options)
+
+
+def least_squares_fit(fit, x0):
+    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    return scipy.optimize.least_squares(
+        fit.residuals, x0, fit.jacobian, max_nfev=10**4, **tolerances
+    )
+
+
 def report_nist():
     solvers = {
-        OURS: lambda f, x0: tw.minimize(f, x0, jac=True),
-        "SciPy BFGS": lambda f, x0: scipy.optimize.minimize(f, x0, jac=True, method="BFGS"),
-        "SciPy L-BFGS-B": lambda f, x0: scipy.optimize.minimize(f, x0, jac=True, method="L-BFGS-B"),
+        f"{OURS}, default": our_fit(),
+        f"{OURS}, `rtol=1e-4`": our_fit(rtol=1e-4),
+        f"{OURS}, `gtol=1e-5`": our_fit(gtol=1e-5),
+        "SciPy BFGS, default (`gtol=1e-5`)": scipy_fit("BFGS"),
+        "SciPy BFGS, `gtol=1e-12`": scipy_fit("BFGS", gtol=1e-12),
+        "SciPy L-BFGS-B, default": scipy_fit("L-BFGS-B"),
+        "SciPy `least_squares`, tolerances of 1e-15": least_squares_fit,
     }
     fits = [nist_problems.load(data_folder(), name) for name in nist_problems.MODELS]
-    columns = "right to 4 digits", "successes", "successes where f can fall by 1%"
-    print_heading("54 NIST fits, default options", "solver", *columns)
+    columns = "right to 4 digits", "successes", "successes where f can fall by 1%", "evaluations"
+    print_heading("54 NIST fits", "solver", *columns)
     for name, solve in solvers.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            runs = [(fit, solve(fit.sum_of_squares, x0)) for fit in fits for x0 in fit.starts]
+            runs = [(fit, solve(fit, x0)) for fit in fits for x0 in fit.starts]
             false = sum(run.success and fit.can_fall(run.x) for fit, run in runs)
         right = sum(fit.is_right(run.x) for fit, run in runs)
-        print_row(name, right, sum(run.success for _, run in runs), false)
+        calls = geometric_mean(run.nfev for _, run in runs)
+        print_row(name, right, sum(run.success for _, run in runs), false, f"{calls:.0f}")
 
 
 def scalable_case(problem, n):

@@ -66,7 +66,7 @@ class LBFGS:
     ----------
     memory : int, optional
         The steps that are remembered, each in two vectors. More saves evaluations and costs time
-        in each iteration. By default it is at most 20, and 6 for the largest problems.
+        in each iteration. By default it is at most 40, and 6 for the largest problems.
 
     Examples
     --------

@@ -23,6 +23,23 @@ TEST(a_lambda_is_minimised_with_or_without_its_gradient) {
   CHECK(near(minimize(value, Vector2d(-1, 3)).x, Vector2d(2, 4), 1e-6));
 }
 
+TEST(rtol_asks_for_fewer_digits_and_noise_allows_fewer) {
+  MinimizeOptions options;
+  options.rtol = 1e-3;
+  const auto loose = minimize(problems::valley, Vector2d(-1, 3), options);
+  CHECK(loose.success() && loose.error_estimate <= 1e-3);
+  CHECK(near(loose.x, Vector2d(2, 4), 1e-2));
+
+  const auto in_floats = [](const Vector& x, Vector& g) {
+    const Eigen::Array2f gap = x.cast<float>().array().exp() - Eigen::Array2f(3.3F, 7.7F);
+    g = (gap * x.cast<float>().array().exp()).cast<double>();
+    return static_cast<double>(1 + gap.square().sum() / 2);
+  };
+  const auto rough = minimize(in_floats, Vector2d(1, 1));
+  CHECK(rough.success());
+  CHECK(near(rough.x, Vector2d(std::log(3.3), std::log(7.7)), 1e-5));
+}
+
 TEST(fixed_steps_on_the_narrow_bowl) {
   const Matrix a = Vector2d(2, 50).asDiagonal();
   auto options = plan(Steepest{}, Fixed{0.01});

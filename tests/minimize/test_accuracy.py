@@ -47,7 +47,7 @@ def test_fewer_digits_cost_fewer_calls(method):
     )
     assert error_of(loose, centre) < 1e-2
     assert error_of(tight, centre) < 1e-7
-    assert loose.nfev < tight.nfev
+    assert loose.nfev < tight.nfev or loose.nit == tight.nit < 10  # Newton may leap past both
 
 
 @pytest.mark.parametrize("scale", [2.0**-300, 2.0**40])
@@ -118,7 +118,15 @@ def test_differences_soon_confirm_a_start_at_the_minimum(shift):
     result = tw.minimize(lambda x: x @ x + shift, [0, 0])
     assert result.success, result.message
     assert_allclose(result.x, 0, atol=1e-7)
-    assert result.nfev < 30
+    assert result.nfev < (30 if abs(shift) < 10 else 50)  # a large f needs longer differences
+
+
+@given(seeds, st.floats(-25, -6), st.floats(-100, 100))
+def test_differences_accept_a_start_next_to_a_minimum_at_zero(seed, exponent, shift):
+    start = 10**exponent * np.random.default_rng(seed).standard_normal(2)
+    result = tw.minimize(lambda x: x @ x + shift, start)
+    assert result.success, result.message
+    assert_allclose(result.x, 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("jac", [None, lambda x: 2 * x])

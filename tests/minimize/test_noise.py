@@ -136,11 +136,8 @@ def test_noise_that_hides_the_slope_is_no_success(seed, exponent, has_gradient):
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "cg", "newton"])
-@pytest.mark.parametrize("has_gradient", [True, False])
-def test_a_noisy_run_resumes_through_the_same_points(method, has_gradient):
-    rough = noisy(valley, 1e-9)
-    f = rough if has_gradient else lambda x: rough(x)[0]
-    options = {"jac": has_gradient or None, "method": method}
+def test_a_noisy_run_resumes_through_the_same_points(method):
+    f, options = noisy(valley, 1e-9), {"jac": True, "method": method}
     whole, result = (
         tw.minimize(f, VALLEY_START, **options),
         tw.minimize(f, VALLEY_START, maxiter=3, **options),

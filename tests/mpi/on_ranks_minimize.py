@@ -17,6 +17,7 @@ from on_ranks import (
     traffic,
     whole,
 )
+from problems import noisy
 
 N = 7
 START = np.linspace(1.5, N - 1, N)
@@ -36,6 +37,20 @@ def test_the_default_test_finds_the_minimum(method, split):
     assert result.status is tw.Status.CONVERGED_PRECISION
     assert result.method == method.replace("auto", "lbfgs")
     assert_allclose(whole(result.x), np.arange(1, N + 1), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("method", "split"), list(zip([*METHODS, "auto"], SPLITS, strict=True)))
+def test_noise_is_measured_together(method, split):
+    result = minimized(noisy(chain, 1e-7), method=method, split=split)
+    assert result.status is tw.Status.CONVERGED_NOISE, result.message
+    assert_allclose(whole(result.x), np.arange(1, N + 1), rtol=1e-4)
+
+
+def test_rtol_ends_a_shared_run_sooner():
+    result = minimized(rtol=1e-3)
+    assert result.success
+    assert result.nit < minimized().nit
+    assert_allclose(whole(result.x), np.arange(1, N + 1), rtol=1e-2)
 
 
 @pytest.mark.parametrize(

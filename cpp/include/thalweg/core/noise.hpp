@@ -36,9 +36,10 @@ struct Noise {
 
   Count measured_at = -1;  ///< The iteration.
   double measured_f = 0;
+  double measured_size = 0;  ///< Of x.
 
   void clear() {
-    seen = value = peak = relative = measured_f = 0;
+    seen = value = peak = relative = measured_f = measured_size = 0;
     measured_at = -1;
   }
 
@@ -66,6 +67,7 @@ struct Noise {
     if (peak != 0) archive.field("noise.gradient", gradient);
     archive.field("noise.relative", relative);
     archive.field("noise.measured_f", measured_f);
+    archive.field("noise.measured_size", measured_size);
     Count next = measured_at + 1;
     archive.whole("noise.measured_before", next);
     measured_at = next - 1;

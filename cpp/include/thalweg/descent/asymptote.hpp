@@ -19,15 +19,23 @@ class AsymptoteWatch {
   void learn() {
     const double faded = max(1e-10 * state_.start_grad_peak, 100 * state_.noise.peak);
     if (state_.last_grad_peak > faded || state_.relative(state_.step_peak) < 1e-3) return;
-    heading_ = state_.now.x - state_.previous.x;
-    has_heading_ = true;
+    if (!std::exchange(has_heading_, true)) heading_.setZero();
+    heading_ += state_.now.x - state_.previous.x;
   }
 
   /// Whether f has levelled off: x kept moving after the gradient had faded, and far along that
-  /// heading f is no higher, though it is behind. A symmetry would leave it the same on both sides.
+  /// heading, or along x itself, f is no higher, though it is behind. A symmetry would leave it the
+  /// same on both sides.
   bool has_levelled_off() {
-    if (!has_heading_ || leads_to_a_bound()) return false;
-    return !rises(1, state_.value_noise()) && rises(-1, 1e3 * state_.value_noise());
+    const auto levels_off = [this](const Vector& heading) {
+      return !leads_to_a_bound(heading) && !rises(heading, 1, state_.value_noise()) &&
+             rises(heading, -1, 1e3 * state_.value_noise());
+    };
+    if (has_heading_ && levels_off(heading_)) return true;
+    // One long step may have taken the gradient far below any rounding.
+    const bool has_faded =
+        has_heading_ || (state_.grad_peak > 0 && state_.grad_peak < 1e-25 * state_.start_grad_peak);
+    return has_faded && state_.x_peak > 10 * state_.start_x_peak && levels_off(state_.now.x);
   }
 
   /// Whether x is far out in a valley with no floor. There, unlike at a minimum, the gradient
@@ -45,23 +53,23 @@ class AsymptoteWatch {
   }
 
  private:
-  bool leads_to_a_bound() const {
-    const double notable = evaluator_.space().norm(heading_, infinity) / 10;
+  bool leads_to_a_bound(const Vector& heading) const {
+    const double notable = evaluator_.space().norm(heading, infinity) / 10;
     bool leads = false;
-    for (Index i = 0; i < heading_.size(); ++i) {
-      const double end = heading_[i] > 0 ? state_.feasible.high(i) : state_.feasible.low(i);
-      leads = leads || (abs(heading_[i]) > notable && std::isfinite(end));
+    for (Index i = 0; i < heading.size(); ++i) {
+      const double end = heading[i] > 0 ? state_.feasible.high(i) : state_.feasible.low(i);
+      leads = leads || (abs(heading[i]) > notable && std::isfinite(end));
     }
     return evaluator_.space().any(leads);
   }
 
   /// Goes out in stages, as f may overflow where it is steep: ahead to twice the size of x, and
   /// behind about as far as the origin.
-  bool rises(double sign, double margin) {
+  bool rises(const Vector& heading, double sign, double margin) {
     const double size = max(state_.x_peak, state_.start_x_peak);
-    const double farthest = (sign > 0 ? 2 : 1) * size / evaluator_.space().norm(heading_, infinity);
+    const double farthest = (sign > 0 ? 2 : 1) * size / evaluator_.space().norm(heading, infinity);
     for (double steps = 4;; steps *= 4) {
-      state_.probe.x = state_.now.x + sign * min(steps, farthest) * heading_;
+      state_.probe.x = state_.now.x + sign * min(steps, farthest) * heading;
       state_.feasible.project(state_.probe.x);
       evaluator_.evaluate(state_.probe);
       if (!(state_.probe.f - state_.now.f <= margin)) return true;
@@ -71,7 +79,7 @@ class AsymptoteWatch {
 
   Evaluator& evaluator_;
   State& state_;
-  Vector heading_;  ///< The last long step on a faded gradient.
+  Vector heading_;  ///< The sum of the long steps on a faded gradient.
   bool has_heading_ = false;
 };
 

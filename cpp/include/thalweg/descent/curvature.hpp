@@ -4,7 +4,7 @@
 #include <cmath>
 
 #include "thalweg/core/line.hpp"
-#include "thalweg/objectives/evaluator.hpp"
+#include "thalweg/descent/diagnosis.hpp"
 #include "thalweg/steps/step_rule.hpp"
 
 namespace thalweg::detail {
@@ -23,7 +23,12 @@ class CurvatureSearch {
         product_(space_.size()),
         order_(space_.size()) {}
 
-  void reset() { is_unbent_ = curves_down_ = false; }
+  void reset() {
+    is_unbent_ = curves_down_ = false;
+    slope_check_ = {};
+  }
+
+  const SlopeCheck& slope_check() const { return slope_check_; }
 
   /// Returns the distance to the minimum, as far as it was seen. Overwrites state.p.
   double search(bool is_ill_conditioned) {
@@ -47,6 +52,7 @@ class CurvatureSearch {
       evaluator_.hessian_product(state_.p, product_);
       const double curvature = space_.dot(state_.p, product_);
       if (!std::isfinite(curvature)) break;
+      if (k == 0 && is_gradient_differenced()) slope_check_ = check_zero(evaluator_);
       lowest = min(lowest, curvature / length_squared);
       highest = max(highest, curvature / length_squared);
 
@@ -121,6 +127,10 @@ class CurvatureSearch {
     return tries_all ? space_.dimension() : products_called_for(is_symmetric);
   }
 
+  bool is_gradient_differenced() const {
+    return !evaluator_.objective().has_hessian() && !evaluator_.is_approximate();
+  }
+
   double random(Index i) const { return scatter(space_.offset() + i, 7); }
 
   /// A start that shares a symmetry with f leads any gradient method to a saddle, as no gradient
@@ -165,6 +175,7 @@ class CurvatureSearch {
   Vector residual_;
   Vector product_;
   Eigen::VectorX<Index> order_;
+  SlopeCheck slope_check_;
   bool is_unbent_ = false;  ///< Along the last direction, f does not clearly curve up.
   bool curves_down_ = false;
   bool is_resolved_ = true;

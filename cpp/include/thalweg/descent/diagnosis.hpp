@@ -44,13 +44,40 @@ inline double largest_eigenvalue(Evaluator& evaluator, Operator& hessian) {
   return matrix.size() > 0 ? unit * matrix.positive_spectrum(8).high : not_a_number;
 }
 
-/// The slope of f along −g, as the gradient claims it and as values of f show it.
+/// The slope of f along a line, as the gradient claims it and as values of f show it.
 struct SlopeCheck {
   double claimed = 0;
   double observed = 0;
   bool disagrees = false;
 };
 
+/// A wrong gradient has zeros too. Compares it with the values of f towards state.probe, where it
+/// has just been evaluated. They disagree if the slope u that it misses would move the minimum
+/// along s by u/sᵀHs > 1% of x, and is the same over a far longer step, as noise would not be.
+inline SlopeCheck check_zero(Evaluator& evaluator) {
+  State& state = evaluator.state();
+  const Space& space = evaluator.space();
+  Point& near = state.probe;
+  if (evaluator.objective().gradient_source() == Objective::Gradient::separate) {
+    near.f = evaluator.value(near.x);
+  }
+  Vector& s = state.trial.x = near.x - state.now.x;
+  const double claimed = space.dot(state.now.g, s);
+  const double missed = near.f - state.now.f - claimed;
+  const double bend = abs(space.dot(near.g, s) - claimed);
+  const double length = evaluator.spread(s);
+  if (!(abs(missed) > 3 * state.value_noise() && abs(missed) * length > 1e-2 * bend)) return {};
+  const double longer = std::clamp(1e-3 / length, 3.0, 30.0);
+  near.x = state.now.x + longer * s;
+  state.feasible.project(near.x);
+  evaluator.evaluate_probe();
+  const double observed = (near.f - state.now.f) / longer;
+  const double distance = space.norm(s);
+  return {claimed / distance, observed / distance,
+          abs(observed - claimed - missed) < 0.1 * abs(missed)};
+}
+
+/// Along −g.
 inline SlopeCheck check_slope(Evaluator& evaluator) {
   State& state = evaluator.state();
   const Vector& g = state.gradient();

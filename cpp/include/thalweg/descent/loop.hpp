@@ -37,10 +37,13 @@ class DescentLoop {
         persistent_(options.gtol == 0.0 && options.maxiter) {}
 
   const Stopping& stopping() const { return stopping_; }
-  const SlopeCheck& slope_check() const { return slope_check_; }
+  const SlopeCheck& slope_check() const {
+    return slope_check_.disagrees ? slope_check_ : stopping_.curvature().slope_check();
+  }
 
   void reset() {
     forget_course();
+    stopping_.reset();
     slope_check_ = {};
     failed_at_ = -1;
   }
@@ -65,7 +68,8 @@ class DescentLoop {
     const Count last = state_.nit + min(options_.maxiter.value_or(default_maxiter), unlimited / 2);
     for (;;) {
       const Status status = descend(last);
-      if (!searches_ || evaluator_.objective().is_convex()) return status;
+      if (!searches_ || evaluator_.objective().is_convex() || slope_check().disagrees)
+        return status;
       if (line_->is_parabola()) {
         return stopping_.curvature().curves_down() ? Status::not_positive_definite : status;
       }
@@ -130,7 +134,7 @@ class DescentLoop {
   void forget_course() {
     direction_->reset();
     rule_->reset();
-    stopping_.reset();
+    stopping_.forget_course();
   }
 
   // Success is judged only on a gradient that was evaluated afresh and as accurately as possible.
@@ -193,7 +197,10 @@ class DescentLoop {
     if (stopping_.stop_polishing()) return true;
     // The search itself may move the centre of the differences, so this could go on for ever.
     const bool is_new = std::exchange(failed_at_, state_.nit) != state_.nit;
-    if ((is_new || !state_.evaluated) && evaluator_.sharpen()) return true;
+    const bool is_sharper =
+        (is_new || !state_.evaluated) && evaluator_.sharpen() &&
+        evaluator_.space().any(state_.now.g != state_.probe.g || state_.now.f != state_.probe.f);
+    if (is_sharper) return true;
     return (!line_->is_parabola() && meter_.measure()) || direction_->restart();
   }
 

@@ -23,6 +23,11 @@ inline void name_noise(std::string& text, const Noise& noise) {
          " in the gradient");
 }
 
+inline void name_error(std::string& text, const Circumstances& run) {
+  if (run.error < 1) return append(text, "the relative error in x is about ", Rough{run.error});
+  append(text, "x is 0 to within about ", Rough{run.error / run.state.relative(1)});
+}
+
 inline void explain_success(std::string& text, Status status, const Circumstances& run) {
   const LiteralTests& tests = run.loop.stopping().literal_tests();
   if (status == Status::converged_function) {
@@ -32,7 +37,8 @@ inline void explain_success(std::string& text, Status status, const Circumstance
     append(text, "the step ", tests.step_norm(), " is within xtol = ", run.options.xtol.value_or(0),
            ".");
   } else if (status == Status::converged_noise) {
-    append(text, "the relative error in x is about ", Rough{run.error}, ", and ");
+    name_error(text, run);
+    append(text, ", and ");
     name_noise(text, run.state.noise);
     append(text, " allows no better.");
   } else if (run.grad_norm == 0 && run.state.noise.peak == 0) {
@@ -42,7 +48,7 @@ inline void explain_success(std::string& text, Status status, const Circumstance
     append(text, "the gradient norm ", run.grad_norm,
            " is within gtol = ", run.options.gtol.value_or(0), ".");
   } else {
-    append(text, "the relative error in x is about ", Rough{run.error});
+    name_error(text, run);
     if (run.options.rtol) append(text, ", within rtol = ", *run.options.rtol);
     append(text, ".");
   }
@@ -92,10 +98,11 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
     case Status::stopped:
       return explain_limit(text, "the run was asked to stop", run);
     case Status::precision_limit:
-      if (run.state.noise.relative < 1e-12)
+      if (run.state.noise.relative < 1e-12) {
         text += "rounding";
-      else
+      } else {
         name_noise(text, run.state.noise);
+      }
       return explain_limit(text, " hides any further progress", run);
     case Status::diverged:
       return explain_divergence(text, run);
@@ -108,8 +115,8 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
                     "A is not positive definite, so f is unbounded below and has no minimum.");
     case Status::line_search_failed:
       return append(
-          text, "no step lowers f. The gradient gives a slope of ", check.claimed,
-          " along -g but values of f give ", check.observed,
+          text, "the gradient gives a slope of ", check.claimed,
+          " along a line where values of f give ", check.observed,
           ", so the gradient may be wrong (try check_gradient), or f is not smooth here.");
     default:
       return explain_success(text, outcome.status, run);

@@ -51,8 +51,7 @@ struct MinimizeOptions {
   Preconditioner precondition = Precondition::none;
 
   // A tolerance that is given is taken literally, and the tests not given are then off. With none,
-  // the run goes on to about eight digits of x, or to as many as the noise in f allows. See also
-  // rtol.
+  // the run goes on to about eight digits of x, or to as many as the noise in f allows.
 
   /// Success when ‖g‖ ≤ gtol.
   std::optional<double> gtol{};

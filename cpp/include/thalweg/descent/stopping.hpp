@@ -34,11 +34,16 @@ class Stopping {
         aim_(choose_aim()) {}
 
   void reset() {
+    asymptote_.reset();
+    forget_course();
+  }
+
+  /// After a step that no method chose.
+  void forget_course() {
     literal_.reset();
     extrapolation_.reset();
     stationarity_.reset();
     curvature_.reset();
-    asymptote_.reset();
     check_level_ = lowest_f_ = lowest_gradient_ = infinity;
     progressed_at_ = state_.nit;
     polished_at_ = checked_version_ = -1;
@@ -46,6 +51,7 @@ class Stopping {
 
   const LiteralTests& literal_tests() const { return literal_; }
   CurvatureSearch& curvature() { return curvature_; }
+  const CurvatureSearch& curvature() const { return curvature_; }
 
   /// The estimated relative error in x. Infinite if the run has shown nothing to go by.
   double error() const {
@@ -86,7 +92,8 @@ class Stopping {
   std::optional<Status> final_verdict() {
     if (is_blind()) return Status::precision_limit;
     if (const auto status = literal_.verdict()) return status;
-    return check(true);
+    const auto status = check(true);
+    return !status && asymptote_.has_levelled_off() ? Status::unbounded : status;
   }
 
   /// After a failed search. Returns true if the run was only going on for more digits.
@@ -182,6 +189,9 @@ class Stopping {
       extrapolated = min(extrapolated, 100 * extrapolation_.recent_step());
     const bool is_ill_conditioned = extrapolated > 100 * max(backward, state_.noise.relative);
     double seen = is_trusted ? 0 : state_.relative(curvature_.search(is_ill_conditioned));
+    if (curvature_.slope_check().disagrees) {
+      return asymptote_.has_levelled_off() ? Status::unbounded : Status::line_search_failed;
+    }
     // A direction that the run has not felt may be a curved valley, which flattens on its floor.
     if (!is_final && seen > extrapolated) seen *= min(seen / extrapolated, 30.0);
     record(max(max(extrapolated, seen), max(backward, state_.noise.relative)));
@@ -205,8 +215,12 @@ class Stopping {
   }
 
   /// For a minimum at 0 no error is small beside x, so it is also set against the start, up to 1.
+  /// A start that differences cannot tell from 0 even by the last digits of f gives no scale.
   bool is_located() const {
-    const double start = state_.start_x_peak > 0 ? min(state_.start_x_peak, 1.0) : 1;
+    const bool is_rounding =
+        evaluator_.is_approximate() && state_.noise.value <= 4 * epsilon * abs(state_.now.f);
+    const double start =
+        state_.start_x_peak > 0 && !is_rounding ? min(state_.start_x_peak, 1.0) : 1;
     return checked_error_ <= state_.relative(largest_noisy_error * max(state_.x_peak, start));
   }
 

@@ -125,7 +125,8 @@ class Evaluator {
     return f;
   }
 
-  /// Evaluates the current point from scratch. Returns false if it is not finite.
+  /// Evaluates the current point from scratch, and leaves the old one in state.probe. Returns false
+  /// if it is not finite.
   bool refresh() {
     Point& fresh = state_.probe;
     fresh.x = state_.now.x;

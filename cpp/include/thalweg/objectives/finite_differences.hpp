@@ -127,7 +127,8 @@ class FiniteDifferences {
   }
 
   EIGEN_DONT_INLINE static double slope_from(double rise, double step, double curvature) {
-    return rise / step - 0.5 * step * curvature;
+    const double slope = rise / step - 0.5 * step * curvature;
+    return abs(slope) < 8 * epsilon * abs(rise / step) ? 0 : slope;  // all that is left is rounding
   }
 
   template <class Along>

@@ -23,13 +23,14 @@ class NoiseMeter {
 
   /// Measures, unless that was done at this point. Returns true if the noise proved much higher.
   bool measure() {
-    if (noise_.measured_at == state_.nit) return false;
+    if (is_current()) return false;
     const double known_value = noise_.in_change(state_.now.f);
     const double known_peak = noise_.peak;
     double spacing = shortest_spacing;
     while (!tabulate(spacing) && spacing < longest_spacing) spacing *= 30;
     noise_.measured_at = state_.nit;
     noise_.measured_f = state_.now.f;
+    noise_.measured_size = state_.scale_peak();
     const bool higher = noise_.in_change(state_.now.f) > 2 * known_value;
     if (higher && evaluator_.is_approximate()) evaluator_.take_central_differences();
     return higher || noise_.peak > 2 * known_peak;
@@ -38,11 +39,14 @@ class NoiseMeter {
   /// Whether a mere sign of noise is worth a measurement. They are spaced out, in case it misleads.
   bool is_due() const { return noise_.measured_at < 0 || state_.nit > 2 * noise_.measured_at + 4; }
 
-  /// Whether f has changed so much since noise was found that its noise may have too.
+  /// Whether f or x has changed so much since noise was found that the noise may have too.
   bool is_outdated() const {
     const double then = abs(noise_.measured_f);
     const double now = abs(state_.now.f);
-    return noise_.value > 0 && max(then, now) > 10 * min(then, now) + 1e3 * noise_.value;
+    const bool has_grown = noise_.peak > 0 && !evaluator_.is_approximate() &&
+                           state_.scale_peak() > 10 * noise_.measured_size;
+    return has_grown ||
+           (noise_.value > 0 && max(then, now) > 10 * min(then, now) + 1e3 * noise_.value);
   }
 
  private:
@@ -56,6 +60,14 @@ class NoiseMeter {
   static constexpr double negligible = 1e-4;
   /// The second difference of independent errors has √6 times their deviation.
   static constexpr double growth = 2.45;
+
+  /// Whether the last measurement was made here, or found noise one tiny step ago.
+  bool is_current() const {
+    return noise_.measured_at == state_.nit ||
+           (noise_.measured_at == state_.nit - 1 &&
+            noise_.relative > negligible * shortest_spacing && !evaluator_.is_approximate() &&
+            state_.relative(state_.step_peak) < noise_.relative);
+  }
 
   /// Updates the levels. Returns false if the points are too close for the function to change.
   bool tabulate(double spacing) {
@@ -135,7 +147,10 @@ class NoiseMeter {
         !evaluator_.is_approximate() && noise_.relative > negligible * shortest_spacing;
     const double known = growth * (by_gradient ? noise_.peak : noise_.value);
     const double found = by_gradient ? glance.second : glance.second_of_f;
-    return !is_outdated() && found > known / 10 && found < 10 * known;
+    const bool is_rougher =
+        !evaluator_.is_approximate() &&
+        glance.second > max(10 * growth * noise_.peak, negligible * glance.first);
+    return !is_outdated() && !is_rougher && found > known / 10 && found < 10 * known;
   }
 
   static int changes_in(const Row& row) {
@@ -144,8 +159,21 @@ class NoiseMeter {
     return changes;
   }
 
-  /// The deviation of the noise in a row, from its second differences less their median. Those of
-  /// a smooth function are in order, and a kink or a jump disturbs only two of the five.
+  /// The second differences of a smooth function are in order, and cross 0 at an even pace.
+  static bool is_orderly(const std::array<double, points - 2>& bends) {
+    double least = infinity;
+    double most = -infinity;
+    for (int j = 1; j < points - 2; ++j) {
+      const double change =
+          (bends.at(j) - bends.at(j - 1)) * (bends.back() > bends.front() ? 1 : -1);
+      least = min(least, change);
+      most = max(most, change);
+    }
+    return least >= ((bends.front() > 0) == (bends.back() > 0) ? 0 : most / 2);
+  }
+
+  /// The deviation of the noise in a row, from its second differences less their median: a kink or
+  /// a jump disturbs only two of the five.
   static double level_of(const Row& row) {
     std::array<double, points - 2> bends{};
     double grid = infinity;
@@ -156,10 +184,7 @@ class NoiseMeter {
       if (!std::isfinite(bend)) return 0;
     }
     const double rounding = changes_in(row) > 1 ? grid / 2 : 0;
-    if (std::is_sorted(bends.begin(), bends.end()) ||
-        std::is_sorted(bends.rbegin(), bends.rend())) {
-      return rounding;
-    }
+    if (is_orderly(bends)) return rounding;
     std::sort(bends.begin(), bends.end());
     const double median = bends[2];
     for (double& bend : bends) bend = abs(bend - median);

@@ -61,8 +61,7 @@ class Objective : public detail::Interface {
   /// The end of the message for UNBOUNDED.
   virtual const char* why_no_minimum() const {
     return "f falls without end, or levels off as x runs away, so it has no minimum; check its "
-           "sign, "
-           "add a penalty, or give bounds.";
+           "sign, add a penalty, or give bounds.";
   }
 
   /// A cheaper line than one that evaluates every trial, or null.
