@@ -27,6 +27,9 @@ else()
   target_compile_definitions(thalweg INTERFACE THALWEG_NO_THREADS)
 endif()
 
+include(cmake/thalwegCompiled.cmake)
+thalweg_add_compiled(${PROJECT_SOURCE_DIR}/cpp/src)
+
 if(SKBUILD AND PROJECT_IS_TOP_LEVEL)
   add_subdirectory(cpp/bindings)
   set(within_package thalweg/)
@@ -40,9 +43,10 @@ if(THALWEG_INSTALL)
   write_basic_package_version_file(thalwegConfigVersion.cmake COMPATIBILITY AnyNewerVersion
                                    ARCH_INDEPENDENT)
   install(DIRECTORY cpp/include/thalweg DESTINATION ${within_package}include)
+  install(DIRECTORY cpp/src DESTINATION ${package_folder})
   install(TARGETS thalweg EXPORT thalwegTargets INCLUDES DESTINATION ${within_package}include)
   install(EXPORT thalwegTargets NAMESPACE thalweg:: DESTINATION ${package_folder})
-  install(FILES ${PROJECT_BINARY_DIR}/thalwegConfig.cmake
+  install(FILES cmake/thalwegCompiled.cmake ${PROJECT_BINARY_DIR}/thalwegConfig.cmake
                 ${PROJECT_BINARY_DIR}/thalwegConfigVersion.cmake DESTINATION ${package_folder})
 endif()
 

@@ -6,6 +6,7 @@ import platform
 import numpy as np
 import scipy
 
+import compiling
 import cutest
 import default_calls
 import dense_cg
@@ -17,7 +18,7 @@ import thalweg as tw
 
 REPORTS = {
     name: report
-    for module in (dense_cg, systems, default_calls, cutest, general, embedding, ranks)
+    for module in (dense_cg, systems, default_calls, cutest, general, embedding, compiling, ranks)
     for name, report in module.REPORTS.items()
 }
 

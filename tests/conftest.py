@@ -1,5 +1,6 @@
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,32 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def builder_of(test):
+    return test.callspec.params.get("built") if hasattr(test, "callspec") else None
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda test: builder_of(test) is not None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def builds(request, tmp_path_factory):
+    """Compiles what the chosen tests need beside the tests before them, which use one core."""
+    with ThreadPoolExecutor(1) as pool:
+        builders = dict.fromkeys(filter(None, map(builder_of, request.session.items)))
+        folders = {build: tmp_path_factory.mktemp("build") for build in builders}
+        yield {build: (folder, pool.submit(build, folder)) for build, folder in folders.items()}
+        pool.shutdown(cancel_futures=True)
+
+
+@pytest.fixture
+def built(request, builds):
+    """The folder that the function given as its parameter has built in."""
+    folder, work = builds[request.param]
+    work.result()
+    return folder
 
 
 @pytest.fixture(autouse=True)

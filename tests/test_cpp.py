@@ -1,4 +1,4 @@
-"""Builds and runs the C++ tests and examples."""
+"""Runs the C++ tests and examples. They are built while the other tests run: see conftest.py."""
 
 from pathlib import Path
 
@@ -9,14 +9,37 @@ import thalweg as tw
 from launcher import launch, mpiexec
 from problems import ROOT
 
+WAYS = {
+    "installed": "thalweg",
+    "wheel": "compiled",
+    "add_subdirectory": "thalweg",
+    "FetchContent": "thalweg",
+}
 
-@pytest.fixture(scope="module")
-def built(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cpp")
+
+def build_tests(folder):
     cmake_build.build(ROOT, folder, "-DTHALWEG_BUILD_TESTS=ON")
-    return folder
 
 
+def consumer_builder(way):
+    def build(folder):
+        settings = [f"-DWAY={way}", f"-DLINK={WAYS[way]}", f"-DSOURCE={ROOT}"]
+        settings += ["-DCMAKE_DISABLE_FIND_PACKAGE_Python=ON"]
+        if way == "installed":
+            cmake_build.configure(ROOT, folder / "library")
+            cmake_build.run("cmake", "--install", folder / "library", "--prefix", folder / "prefix")
+            settings += [f"-DCMAKE_INSTALL_PREFIX={folder / 'prefix'}"]
+        elif way == "wheel":
+            assert Path(tw.get_include(), "thalweg", "thalweg.hpp").is_file()
+            settings += [f"-Dthalweg_DIR={tw.get_cmake_dir()}", "-DCMAKE_PREFIX_PATH="]
+        elif way == "FetchContent":
+            settings += ["-DTHALWEG_THREADS=OFF"]
+        cmake_build.build(ROOT / "tests" / "cpp" / "consumer", folder / "build", *settings)
+
+    return build
+
+
+@pytest.mark.parametrize("built", [build_tests], indirect=True)
 @pytest.mark.parametrize("program", ["library", "threads", "examples"])
 def test_cpp(built, program):
     output = cmake_build.run("ctest", "--test-dir", built, "-L", program, "--output-on-failure")
@@ -24,6 +47,7 @@ def test_cpp(built, program):
 
 
 @pytest.mark.skipif(not mpiexec(), reason="needs MPI")
+@pytest.mark.parametrize("built", [build_tests], indirect=True)
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_cpp_on_ranks(built, ranks):
     programs = built / "tests" / "cpp"
@@ -32,17 +56,6 @@ def test_cpp_on_ranks(built, ranks):
     assert launch(ranks, programs / "example_chain", seconds=200).count("x[0] = 500\n") == 1
 
 
-@pytest.mark.parametrize("way", ["installed", "wheel", "add_subdirectory", "FetchContent"])
-def test_another_project_can_use_the_library(way, tmp_path):
-    settings = [f"-DWAY={way}", f"-DSOURCE={ROOT}", "-DCMAKE_DISABLE_FIND_PACKAGE_Python=ON"]
-    if way == "installed":
-        cmake_build.configure(ROOT, tmp_path / "library")
-        cmake_build.run("cmake", "--install", tmp_path / "library", "--prefix", tmp_path / "prefix")
-        settings += [f"-DCMAKE_INSTALL_PREFIX={tmp_path / 'prefix'}"]
-    elif way == "wheel":
-        assert Path(tw.get_include(), "thalweg", "thalweg.hpp").is_file()
-        settings += [f"-Dthalweg_DIR={tw.get_cmake_dir()}", "-DCMAKE_PREFIX_PATH="]
-    elif way == "FetchContent":
-        settings += ["-DTHALWEG_THREADS=OFF"]
-    cmake_build.build(ROOT / "tests" / "cpp" / "consumer", tmp_path / "build", *settings)
-    assert cmake_build.run(tmp_path / "build" / "consumer").split() == ["1", "2"]
+@pytest.mark.parametrize("built", list(map(consumer_builder, WAYS)), ids=list(WAYS), indirect=True)
+def test_another_project_can_use_the_library(built):
+    assert cmake_build.run(built / "build" / "consumer").split() == ["1", "2"]

@@ -2,12 +2,13 @@
 #include "module.hpp"
 #include "thalweg/linear/spectrum.hpp"
 #include "thalweg/objectives/hessian.hpp"
+#include "thalweg/operators/make.hpp"
 
 namespace thalweg::python {
 namespace {
 
-/// The whole matrix if `most_steps` is 0. Else the steps taken, and (value, residual, vector) for
-/// each end of the spectrum.
+/// The whole matrix if `most_steps` is 0. Else (value, residual, vector) for each end of the
+/// spectrum.
 py::object examine(detail::Operator& a, bool release_gil, double rtol, Count most_steps,
                    int threads) {
   const std::function<void()> poll = check_signals;
@@ -34,19 +35,21 @@ py::object examine(detail::Operator& a, bool release_gil, double rtol, Count mos
   const auto to_python = [](detail::Eigenpair& end) {
     return py::make_tuple(end.value, end.residual, flat_array(std::move(end.vector)));
   };
-  return py::make_tuple(search.steps(), to_python(ends[0]), to_python(ends[1]));
+  return py::make_tuple(to_python(ends[0]), to_python(ends[1]));
 }
 
 /// `problem` is a matrix if `point` is None, and else an objective.
 py::object spectrum(py::handle problem, py::handle point, double rtol, Count most_steps,
                     int threads) {
-  if (point.is_none())
-    return examine(*operator_from(problem, threads), true, rtol, most_steps, threads);
+  if (point.is_none()) {
+    const detail::MatrixView view = matrix_from(problem);
+    const auto a = without_gil([&] { return detail::make_operator(view, threads); });
+    return examine(*a, true, rtol, most_steps, threads);
+  }
   const Doubles x = doubles(point);
-  const auto description = py::reinterpret_borrow<py::tuple>(problem);
-  const auto objective = objective_from(description, shape_of(x), threads);
+  const auto objective = objective_from(problem, shape_of(x), threads);
   detail::HessianAt hessian(*objective, view_of(x), threads);
-  return examine(hessian, !needs_gil(description), rtol, most_steps, threads);
+  return examine(hessian, !needs_gil(problem), rtol, most_steps, threads);
 }
 
 }  // namespace

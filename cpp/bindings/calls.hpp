@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 #include <utility>
@@ -13,9 +14,9 @@
 
 namespace thalweg::python {
 
-/// A function of thalweg._returns, which converts and judges what user code gave back.
+/// A function of thalweg._objectives.returns, which converts and judges what user code gave back.
 inline py::object return_check(const char* name) {
-  return py::module_::import("thalweg._returns").attr(name);
+  return py::module_::import("thalweg._objectives.returns").attr(name);
 }
 
 /// Copies what user code returned into `target`. `source` names that code in an error.
@@ -65,10 +66,10 @@ inline void check_signals() {
 
 /// Checks for signals, those that ranks hold back too, and shows the controls' progress bar what
 /// `glance` gives once it is set.
-inline std::function<void()> poll_from(const py::tuple& controls,
+inline std::function<void()> poll_from(py::handle controls,
                                        const std::function<Progress()>& glance) {
-  const py::handle bar = controls[5];
-  const py::handle ranks = controls[6];
+  const py::handle bar = controls.attr("bar");
+  const py::handle ranks = controls.attr("ranks");
   if (bar.is_none() && ranks.is_none()) return check_signals;
   return [bar, ranks, &glance] {
     check_signals();
@@ -88,20 +89,40 @@ std::optional<Value> optional_from(py::handle object) {
   return object.is_none() ? std::nullopt : std::optional<Value>(object.cast<Value>());
 }
 
-/// Reads (maxiter, max_time, callback, history, threads, …), which both front doors take.
+/// Reads the Controls, which both front doors take.
 template <class Options>
-void read_controls(const py::tuple& controls, Options& options) {
-  options.maxiter = optional_from<Count>(controls[0]);
-  options.max_time = controls[1].cast<double>();
-  options.callback = callback_from(controls[2]);
-  options.history = static_cast<Record>(controls[3].cast<int>());
-  options.threads = controls[4].cast<int>();
+void read_controls(py::handle controls, Options& options) {
+  options.maxiter = optional_from<Count>(controls.attr("maxiter"));
+  options.max_time = controls.attr("max_time").cast<double>();
+  options.callback = callback_from(controls.attr("callback"));
+  const bool with_points = controls.attr("keeps_points").cast<bool>();
+  const bool with_scalars = controls.attr("keeps_scalars").cast<bool>();
+  options.history = with_points    ? Record::everything
+                    : with_scalars ? Record::scalars
+                                   : Record::nothing;
+  options.threads = controls.attr("threads").cast<int>();
 }
 
-/// A position in the enum Precondition, or a callable.
+#define THALWEG_NAMED(name, make) std::pair{#name, Precondition::name},
+inline constexpr std::array named_preconditioners{std::pair{"auto", Precondition::automatic},
+                                                  std::pair{"none", Precondition::none},
+                                                  THALWEG_PRECONDITIONERS(THALWEG_NAMED)};
+#undef THALWEG_NAMED
+
+/// One of those names, or a callable.
 inline Preconditioner preconditioner_from(py::handle choice) {
-  if (py::isinstance<py::int_>(choice)) return static_cast<Precondition>(choice.cast<int>());
-  return linear_map(choice, "precondition");
+  if (!py::isinstance<py::str>(choice)) return linear_map(choice, "precondition");
+  const auto wanted = choice.cast<std::string>();
+  for (const auto& [name, kind] : named_preconditioners) {
+    if (wanted == name) return kind;
+  }
+  throw py::value_error("expected the name of a preconditioner");
+}
+
+template <class Work>
+auto without_gil(const Work& work) {
+  const py::gil_scoped_release released;
+  return work();
 }
 
 /// In a handler: the KeyboardInterrupt, if that is what ended the run, or else null. Ranks agree on
@@ -139,16 +160,26 @@ auto run_interruptibly(bool release_gil, const Work& work, const Salvage& salvag
   }
 }
 
-/// (status, message, fun, nit, nfev, history), where history is None or four flat arrays.
-inline py::tuple outcome_to_python(Outcome& outcome) {
+/// The fields that all results have, and the interrupt. The history is None, or flat arrays by
+/// name.
+inline py::dict outcome_to_python(Outcome& outcome, const py::object& interrupt) {
+  using namespace py::literals;
   py::object history = py::none();
   if (History& kept = outcome.history; !kept.fun.empty()) {
     history =
-        py::make_tuple(flat_array(std::move(kept.x)), flat_array(std::move(kept.fun)),
-                       flat_array(std::move(kept.grad_norm)), flat_array(std::move(kept.step)));
+        py::dict("x"_a = flat_array(std::move(kept.x)), "fun"_a = flat_array(std::move(kept.fun)),
+                 "grad_norm"_a = flat_array(std::move(kept.grad_norm)),
+                 "step"_a = flat_array(std::move(kept.step)));
   }
-  return py::make_tuple(to_string(outcome.status), outcome.message, outcome.fun, outcome.nit,
-                        outcome.nfev, history);
+  py::dict fields;
+  fields["status"] = to_string(outcome.status);
+  fields["message"] = outcome.message;
+  fields["fun"] = outcome.fun;
+  fields["nit"] = outcome.nit;
+  fields["nfev"] = outcome.nfev;
+  fields["history"] = history;
+  fields["interrupt"] = interrupt;
+  return fields;
 }
 
 }  // namespace thalweg::python

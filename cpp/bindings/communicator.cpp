@@ -1,12 +1,13 @@
 #include <vector>
 
 #include "module.hpp"
+#include "thalweg/distributed/share.hpp"
 
 namespace thalweg::python {
 namespace {
 
 /// Talks through mpi4py, so that the module needs no MPI to build and works with any.
-class Mpi4py final : public detail::Communicator {
+class Mpi4py final : public detail::SharingCommunicator {
  public:
   /// `ranks` must outlive it.
   explicit Mpi4py(py::handle ranks)

@@ -5,30 +5,29 @@
 #include "calls.hpp"
 #include "module.hpp"
 #include "settings.hpp"
+#include "thalweg/descent/selection.hpp"
 #include "thalweg/minimize_many.hpp"
 
 namespace thalweg::python {
 namespace {
 
-/// `tests` has the stopping tests by name, and `plan` is (method, step, bounds, precondition).
-MinimizeOptions options_from(const py::tuple& plan, const py::dict& tests,
-                             const py::tuple& controls) {
+MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle controls) {
   MinimizeOptions options;
-  options.method = method_from(plan[0]);
-  options.step = step_from(plan[1]);
-  if (!plan[2].is_none()) {
-    const py::tuple limits = plan[2];
+  options.method = choice_from<Method>(plan.attr("method"));
+  options.step = choice_from<Step>(plan.attr("step"));
+  if (const py::object box = plan.attr("bounds"); !box.is_none()) {
+    const py::tuple limits = box;
     options.bounds = Bounds{view_of(doubles(limits[0])), view_of(doubles(limits[1]))};
   }
-  options.precondition = preconditioner_from(plan[3]);
-  options.gtol = optional_from<double>(tests["gtol"]);
-  options.norm = tests["norm"].cast<double>();
-  options.ftol = optional_from<double>(tests["ftol"]);
-  options.fatol = optional_from<double>(tests["fatol"]);
-  options.xtol = optional_from<double>(tests["xtol"]);
-  options.maxfev = optional_from<Count>(tests["maxfev"]);
-  options.rtol = optional_from<double>(tests["rtol"]);
-  if (const py::object peer = tests["peer"]; !peer.is_none()) {
+  options.precondition = preconditioner_from(plan.attr("precondition"));
+  options.gtol = optional_from<double>(tests.attr("gtol"));
+  options.norm = tests.attr("norm").cast<double>();
+  options.ftol = optional_from<double>(tests.attr("ftol"));
+  options.fatol = optional_from<double>(tests.attr("fatol"));
+  options.xtol = optional_from<double>(tests.attr("xtol"));
+  options.maxfev = optional_from<Count>(tests.attr("maxfev"));
+  options.rtol = optional_from<double>(tests.attr("rtol"));
+  if (const py::object peer = tests.attr("peer"); !peer.is_none()) {
     const auto figure = [&](const char* name) { return peer.attr(name).cast<double>(); };
     options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
   }
@@ -65,9 +64,8 @@ Checkpoint checkpoint_from(const py::dict& fields) {
   return checkpoint;
 }
 
-py::tuple minimize_objective(const py::tuple& description, py::handle start, py::handle saved,
-                             const py::tuple& plan, const py::dict& tests,
-                             const py::tuple& controls) {
+py::dict minimize_objective(py::handle description, py::handle start, py::handle saved,
+                            py::handle plan, py::handle tests, py::handle controls) {
   const Doubles x0 = doubles(start);
   const Shape shape = shape_of(x0);
   MinimizeOptions options = options_from(plan, tests, controls);
@@ -77,7 +75,7 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
 
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
-  const Comm comm = options.comm = communicator_from(controls[6]);
+  const Comm comm = options.comm = communicator_from(controls.attr("ranks"));
   Minimizer minimizer(*objective, x0.size(), std::move(options));
   glance = [&] { return minimizer.progress(); };
   const ConstVectorView point = view_of(x0);
@@ -86,18 +84,21 @@ py::tuple minimize_objective(const py::tuple& description, py::handle start, py:
       [&]() -> auto& { return checkpoint ? minimizer.resume(*checkpoint) : minimizer.run(point); },
       [&]() -> auto& { return minimizer.abandon(); }, comm);
 
-  const double grad_peak = minimizer.progress().grad_norm;
-  const char* method = method_names.at(minimizer.options().method.index());
-  const char* step = step_names.at(minimizer.options().step.index());
-  return py::make_tuple(
-      outcome_to_python(*result), interrupt, grad_peak, shaped_array(std::move(result->x), shape),
-      shaped_array(std::move(result->jac), shape), result->njev, result->error_estimate, method,
-      step, checkpoint_to_python(std::move(minimizer).checkpoint()));
+  py::dict fields = outcome_to_python(*result, interrupt);
+  fields["grad_peak"] = minimizer.progress().grad_norm;
+  fields["x"] = shaped_array(std::move(result->x), shape);
+  fields["jac"] = shaped_array(std::move(result->jac), shape);
+  fields["njev"] = result->njev;
+  fields["error_estimate"] = result->error_estimate;
+  fields["method"] = detail::traits_of(minimizer.options().method).name;
+  fields["step"] = detail::traits_of(minimizer.options().step).name;
+  fields["state"] = checkpoint_to_python(std::move(minimizer).checkpoint());
+  return fields;
 }
 
-/// Returns the interrupt or None, and flat arrays of x, f, the errors, the counts and the statuses.
-py::tuple minimize_many(const py::tuple& description, py::handle stacked, py::handle rows,
-                        const py::tuple& plan, const py::dict& tests, const py::tuple& controls) {
+/// Returns the interrupt or None, and flat arrays. A status is a place in STATUSES.
+py::dict minimize_many(py::handle description, py::handle stacked, py::handle rows, py::handle plan,
+                       py::handle tests, py::handle controls) {
   const Doubles starts = doubles(stacked);
   const Shape shape(starts.shape() + 1, starts.shape() + starts.ndim());
   const Index count = starts.shape(0);
@@ -118,15 +119,21 @@ py::tuple minimize_many(const py::tuple& description, py::handle stacked, py::ha
   };
   const py::object interrupt =
       run_interruptibly(!serial, run, [&]() -> auto& { return batch; }).second;
-  std::vector<double> statuses(count);
+  std::vector<int> statuses(count);
   for (Index k = 0; k < count; ++k) statuses[k] = static_cast<int>(batch.status[k]);
-  return py::make_tuple(interrupt, flat_array(std::move(batch.x)), flat_array(std::move(batch.fun)),
-                        flat_array(std::move(batch.error_estimate)),
-                        flat_array(std::move(batch.counts)), flat_array(std::move(statuses)));
+  py::dict fields;
+  fields["interrupt"] = interrupt;
+  fields["x"] = flat_array(std::move(batch.x));
+  fields["fun"] = flat_array(std::move(batch.fun));
+  fields["error_estimate"] = flat_array(std::move(batch.error_estimate));
+  fields["nit"] = flat_array(std::move(batch.nit));
+  fields["nfev"] = flat_array(std::move(batch.nfev));
+  fields["status"] = flat_array(std::move(statuses));
+  return fields;
 }
 
 /// (f, g) of an objective that has already been checked. g is None unless it is wanted and known.
-py::tuple evaluate(const py::tuple& description, py::handle point, bool with_gradient) {
+py::tuple evaluate(py::handle description, py::handle point, bool with_gradient) {
   const Doubles x = doubles(point);
   const Shape shape = shape_of(x);
   Vector g(x.size());
@@ -142,15 +149,19 @@ py::tuple evaluate(const py::tuple& description, py::handle point, bool with_gra
 }  // namespace
 
 void bind_minimize(py::module_& module) {
+  py::list statuses;
+  for (const char* name : detail::status_names) statuses.append(name);
+  module.attr("STATUSES") = py::tuple(statuses);
+  module.attr("METHODS") = names_of<Method>();
   module.def("minimize", minimize_objective);
   module.def("minimize_many", minimize_many);
   module.def("evaluate", evaluate);
-  module.def("check_objective",
-             [](const py::tuple& description) { objective_from(description, {}, 0); });
+  module.def("check_objective", [](py::handle description) { objective_from(description, {}, 0); });
   module.def("check_step", [](const py::tuple& parts) {
     const detail::Space space(1, 1);
-    detail::make_chosen<detail::StepRule>(
-        step_from(parts), [&](const auto& settings) { return detail::make_rule(settings, space); });
+    detail::make_chosen<detail::StepRule>(choice_from<Step>(parts), [&](const auto& settings) {
+      return detail::make_rule(settings, space);
+    });
   });
 }
 

@@ -5,41 +5,31 @@
 #include "arrays.hpp"
 #include "thalweg/core/ranks.hpp"
 #include "thalweg/objectives/objective.hpp"
-#include "thalweg/operators/operator.hpp"
+#include "thalweg/operators/matrix_view.hpp"
 
-// What the files of the module give each other.
+// What the files of the module give each other. What they refer to must outlive what they return.
 
 namespace thalweg::detail {
-class DataMatrix;
-struct MatrixSource;
 class ObjectiveSeries;
 }  // namespace thalweg::detail
 
 namespace thalweg::python {
 
-/// An operator on a matrix as thalweg._matrices describes it, which must outlive the operator.
-std::shared_ptr<detail::Operator> operator_from(py::handle description, int threads,
-                                                bool known_symmetric = false);
+/// Of a thalweg._matrices.Matrix.
+detail::MatrixView matrix_from(py::handle matrix);
 
-/// The same for the matrix of a solve, which may be one rank's rows.
-detail::MatrixSource source_from(py::handle description);
-
-/// The same for the X of a linear model.
-std::shared_ptr<detail::DataMatrix> data_from(py::handle description, int threads,
-                                              bool known_finite);
-
-/// An objective as thalweg._objectives describes it, for points of the given shape.
-std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
-                                          int threads, bool known_sound = false);
+/// Of one of the classes in thalweg._objectives.descriptions, for points of the given shape.
+std::unique_ptr<Objective> objective_from(py::handle description, const Shape& shape, int threads,
+                                          bool is_checked = false);
 
 /// The same for many problems. `rows` is None, or an array with a row of data for each.
-std::unique_ptr<detail::ObjectiveSeries> series_from(const py::tuple& description,
-                                                     const Shape& shape, py::handle rows);
+std::unique_ptr<detail::ObjectiveSeries> series_from(py::handle description, const Shape& shape,
+                                                     py::handle rows);
 
-bool needs_gil(const py::tuple& objective);
+bool needs_gil(py::handle objective);
 
-/// For a thalweg._mpi.Ranks, or null for None. From here on the ranks are in step, and only the
-/// core may throw.
+/// For a thalweg._runs.ranks.Ranks, or null for None. From here on the ranks are in step, and only
+/// the core may throw.
 Comm communicator_from(py::handle ranks);
 
 void bind_analyze(py::module_& module);

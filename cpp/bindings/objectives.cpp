@@ -15,13 +15,14 @@ namespace {
 /// write to it, and what comes back is copied at once. The run holds the GIL throughout.
 class PythonObjective final : public Objective {
  public:
-  PythonObjective(const py::tuple& description, Shape shape)
-      : fun_(description[1]),
-        jac_(description[2]),
-        hessp_(description[3]),
+  PythonObjective(py::handle description, Shape shape)
+      : fun_(description.attr("fun")),
+        jac_(description.attr("jac")),
+        hessp_(description.attr("hessp")),
         shape_(std::move(shape)) {
     arguments_.push_back(nullptr);
-    for (const py::handle extra : py::tuple(description[4])) arguments_.push_back(extra.ptr());
+    for (const py::handle extra : py::tuple(description.attr("args")))
+      arguments_.push_back(extra.ptr());
   }
 
   /// Replaces the first of the extra arguments.
@@ -78,9 +79,9 @@ class PythonObjective final : public Objective {
 /// Compiled code, by its address.
 class NativeObjective final : public Objective {
  public:
-  explicit NativeObjective(const py::tuple& description)
-      : function_(reinterpret_cast<Function>(PyLong_AsVoidPtr(description[1].ptr()))),
-        data_(PyLong_AsVoidPtr(description[2].ptr())) {}
+  explicit NativeObjective(py::handle description)
+      : function_(reinterpret_cast<Function>(PyLong_AsVoidPtr(description.attr("address").ptr()))),
+        data_(PyLong_AsVoidPtr(description.attr("data_address").ptr())) {}
 
   void set_data(const void* data) { data_ = const_cast<void*>(data); }
 
@@ -122,27 +123,29 @@ class Series final : public detail::ObjectiveSeries {
 
 }  // namespace
 
-std::unique_ptr<detail::ObjectiveSeries> series_from(const py::tuple& description,
-                                                     const Shape& shape, py::handle rows) {
+std::unique_ptr<detail::ObjectiveSeries> series_from(py::handle description, const Shape& shape,
+                                                     py::handle rows) {
   return std::make_unique<Series>(objective_from(description, shape, 1), rows);
 }
 
-bool needs_gil(const py::tuple& objective) { return objective[0].cast<std::string>() == "python"; }
+bool needs_gil(py::handle objective) {
+  return objective.attr("kind").cast<std::string>() == "python";
+}
 
-std::unique_ptr<Objective> objective_from(const py::tuple& description, const Shape& shape,
-                                          int threads, bool known_sound) {
-  const auto kind = description[0].cast<std::string>();
-  if (needs_gil(description)) return std::make_unique<PythonObjective>(description, shape);
+std::unique_ptr<Objective> objective_from(py::handle description, const Shape& shape, int threads,
+                                          bool is_checked) {
+  const auto kind = description.attr("kind").cast<std::string>();
+  if (kind == "python") return std::make_unique<PythonObjective>(description, shape);
   if (kind == "native") return std::make_unique<NativeObjective>(description);
-  const ConstVectorView vector = view_of(doubles(description[2]));
-  const auto number = description[3].cast<double>();
-  if (kind == "quadratic") {
-    const auto a = operator_from(description[1], threads, known_sound);
-    return std::make_unique<Quadratic>(a, vector, number, threads);
-  }
-  const auto x = data_from(description[1], threads, known_sound);
-  if (kind == "logistic") return std::make_unique<Logistic>(x, vector, number, threads);
-  return std::make_unique<LeastSquares>(x, vector, number, threads);
+  detail::MatrixView matrix = matrix_from(description.attr("matrix"));
+  matrix.is_checked = is_checked;
+  const ConstVectorView vector = view_of(doubles(description.attr("vector")));
+  const auto number = description.attr("number").cast<double>();
+  return without_gil([&]() -> std::unique_ptr<Objective> {
+    if (kind == "quadratic") return std::make_unique<Quadratic>(matrix, vector, number, threads);
+    if (kind == "logistic") return std::make_unique<Logistic>(matrix, vector, number, threads);
+    return std::make_unique<LeastSquares>(matrix, vector, number, threads);
+  });
 }
 
 }  // namespace thalweg::python

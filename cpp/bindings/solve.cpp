@@ -13,24 +13,29 @@ auto columns_of(const Doubles& array) {
                                     array.ndim() == 1 ? 1 : array.shape(1));
 }
 
-py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, double rtol,
-                       double atol, py::handle precondition, int precision,
-                       const py::tuple& controls) {
+Precision precision_from(const std::string& name) {
+  if (name == "auto") return Precision::automatic;
+  return name == "mixed" ? Precision::mixed : Precision::full;
+}
+
+py::dict solve_system(py::handle matrix, py::handle right_side, py::handle start, py::handle plan,
+                      py::handle controls) {
   SolveOptions options;
-  options.rtol = rtol;
-  options.atol = atol;
-  options.precondition = preconditioner_from(precondition);
-  options.precision = static_cast<Precision>(precision);
+  options.rtol = plan.attr("rtol").cast<double>();
+  options.atol = plan.attr("atol").cast<double>();
+  options.precondition = preconditioner_from(plan.attr("precondition"));
+  options.precision = precision_from(plan.attr("precision").cast<std::string>());
   read_controls(controls, options);
 
   const Doubles b = doubles(right_side);
   const bool from_zero = start.is_none();
   const auto b_columns = columns_of(b);
   const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
+  const detail::MatrixView a = matrix_from(matrix);
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
-  const Comm comm = options.comm = communicator_from(controls[6]);
-  LinearSolver solver(source_from(a), std::move(options));
+  const Comm comm = options.comm = communicator_from(controls.attr("ranks"));
+  LinearSolver solver = without_gil([&] { return LinearSolver(a, std::move(options)); });
   glance = [&] { return solver.progress(); };
   const auto [result, interrupt] = run_interruptibly(
       true,
@@ -43,15 +48,24 @@ py::tuple solve_system(py::handle a, py::handle right_side, py::handle start, do
     return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);
   };
   const Shape shape = shape_of(b);
-  return py::make_tuple(
-      outcome_to_python(*result), interrupt, new_array(result->x.data(), shape, true),
-      new_array(result->jac.data(), shape, true), per_column(result->residual_norm),
-      per_column(result->condition_estimate), per_column(result->error_estimate),
-      result->precondition, result->precision);
+  py::dict fields = outcome_to_python(*result, interrupt);
+  fields["x"] = new_array(result->x.data(), shape, true);
+  fields["jac"] = new_array(result->jac.data(), shape, true);
+  fields["residual_norm"] = per_column(result->residual_norm);
+  fields["condition_estimate"] = per_column(result->condition_estimate);
+  fields["error_estimate"] = per_column(result->error_estimate);
+  fields["precondition"] = result->precondition;
+  fields["precision"] = result->precision;
+  return fields;
 }
 
 }  // namespace
 
-void bind_solve(py::module_& module) { module.def("solve", solve_system); }
+void bind_solve(py::module_& module) {
+  py::list names;
+  for (const auto& [name, kind] : named_preconditioners) names.append(name);
+  module.attr("PRECONDITIONERS") = py::tuple(names);
+  module.def("solve", solve_system);
+}
 
 }  // namespace thalweg::python

@@ -3,14 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from thalweg import _backend
+from thalweg import _backend, _pickles
 from thalweg._backend import build_info, get_cmake_dir, get_include
-from thalweg._minimize import minimize
-from thalweg._objectives import LeastSquares, Logistic, Quadratic
-from thalweg._result import History, Iterate, Result, Status
-from thalweg._solve import solve
+from thalweg._minimize.single import minimize
+from thalweg._objectives.built_in import LeastSquares, Logistic, Quadratic
+from thalweg._runs.result import History, Iterate, Result, Status
+from thalweg._solve.front import solve
 
 __version__: str = _backend.core.VERSION
+_pickles.keep_old_names()
 
 __all__ = [
     "CG",
@@ -46,27 +47,27 @@ __all__ = [
 
 # These are imported on first use, which keeps `import thalweg` quick.
 _HOMES = {
-    "Analysis": "_analysis",
-    "Native": "_native",
-    "analyze": "_analyze",
-    "load": "_storage",
-    **dict.fromkeys(("GradientCheck", "check_gradient"), "_check_gradient"),
-    **dict.fromkeys(("BatchResult", "minimize_many"), "_many"),
-    **dict.fromkeys(("CG", "LBFGS"), "_methods"),
-    **dict.fromkeys(("Armijo", "BarzilaiBorwein", "Exact", "Fixed"), "_steps"),
-    **dict.fromkeys(("QuadraticModel", "Schedule", "Wolfe"), "_steps"),
+    "Analysis": "_analysis.report",
+    "Native": "_objectives.native",
+    "analyze": "_analysis.spectrum",
+    "load": "_load",
+    **dict.fromkeys(("GradientCheck", "check_gradient"), "_analysis.gradient"),
+    **dict.fromkeys(("BatchResult", "minimize_many"), "_minimize.many"),
+    **dict.fromkeys(("CG", "LBFGS"), "_minimize.methods"),
+    **dict.fromkeys(("Armijo", "BarzilaiBorwein", "Exact", "Fixed"), "_minimize.steps"),
+    **dict.fromkeys(("QuadraticModel", "Schedule", "Wolfe"), "_minimize.steps"),
 }
 
 if TYPE_CHECKING:
     from thalweg import compat as compat
     from thalweg import plot as plot
-    from thalweg._analysis import Analysis
-    from thalweg._analyze import analyze
-    from thalweg._check_gradient import GradientCheck, check_gradient
-    from thalweg._many import BatchResult, minimize_many
-    from thalweg._methods import CG, LBFGS
-    from thalweg._native import Native
-    from thalweg._steps import (
+    from thalweg._analysis.gradient import GradientCheck, check_gradient
+    from thalweg._analysis.report import Analysis
+    from thalweg._analysis.spectrum import analyze
+    from thalweg._load import load
+    from thalweg._minimize.many import BatchResult, minimize_many
+    from thalweg._minimize.methods import CG, LBFGS
+    from thalweg._minimize.steps import (
         Armijo,
         BarzilaiBorwein,
         Exact,
@@ -75,7 +76,7 @@ if TYPE_CHECKING:
         Schedule,
         Wolfe,
     )
-    from thalweg._storage import load
+    from thalweg._objectives.native import Native
 else:
 
     def __getattr__(name: str) -> object:

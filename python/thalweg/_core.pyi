@@ -1,10 +1,12 @@
-"""What each compiled module, _core_<instruction set>, offers."""
+"""What each compiled module, _core_<instruction set>, offers. It reads named tuples by name."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
-from thalweg._arguments import Array
+import numpy as np
 
-Parts = tuple[Any, ...]
+Array: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
+Named: TypeAlias = tuple[Any, ...]
+Fields: TypeAlias = dict[str, Any]
 
 class Core(Protocol):
     __name__: str
@@ -12,44 +14,38 @@ class Core(Protocol):
     COMPILER: str
     EIGEN: str
     SIMD: str
+    METHODS: tuple[str, ...]
+    PRECONDITIONERS: tuple[str, ...]
+    STATUSES: tuple[str, ...]
     RankFailure: type[Exception]
     def default_threads(self) -> int: ...
     def require_memory(self, size: float, what: str, cure: str, /) -> None: ...
-    def check_objective(self, objective: Parts, /) -> None: ...
-    def check_step(self, step: Parts, /) -> None: ...
-    def evaluate(self, objective: Parts, x: Array, with_gradient: bool, /) -> tuple[float, Any]: ...
+    def check_objective(self, objective: Named, /) -> None: ...
+    def check_step(self, step: tuple[Any, ...], /) -> None: ...
+    def evaluate(self, objective: Named, x: Array, with_gradient: bool, /) -> tuple[float, Any]: ...
     def minimize(
         self,
-        objective: Parts,
+        objective: Named,
         x0: Array,
-        checkpoint: dict[str, float | Array] | None,
-        plan: Parts,
-        tests: dict[str, Any],
-        controls: Parts,
+        state: Fields | None,
+        plan: Named,
+        tests: Named,
+        controls: Named,
         /,
-    ) -> Parts: ...
+    ) -> Fields: ...
     def minimize_many(
         self,
-        objective: Parts,
+        objective: Named,
         starts: Array,
         rows: object,
-        plan: Parts,
-        tests: dict[str, Any],
-        controls: Parts,
+        plan: Named,
+        tests: Named,
+        controls: Named,
         /,
-    ) -> Parts: ...
+    ) -> Fields: ...
     def spectrum(
-        self, problem: object, x: Array | None, rtol: float, most_steps: int, threads: int, /
+        self, problem: Named, x: Array | None, rtol: float, most_steps: int, threads: int, /
     ) -> Any: ...
     def solve(
-        self,
-        matrix: object,
-        b: Array,
-        x0: Array | None,
-        rtol: float,
-        atol: float,
-        precondition: object,
-        precision: int,
-        controls: Parts,
-        /,
-    ) -> Parts: ...
+        self, matrix: Named, b: Array, x0: Array | None, plan: Named, controls: Named, /
+    ) -> Fields: ...

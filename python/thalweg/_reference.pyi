@@ -1,6 +1,6 @@
 """The build installs bench/reference.py under this name, for the demo."""
 
-from thalweg._arguments import Array
+from thalweg._base.arguments import Array
 
 def dense_problem(n: int, condition: float, seed: int = ...) -> tuple[Array, Array]: ...
 def conjugate_gradients(A: Array, b: Array, rtol: float) -> tuple[Array, int]: ...

@@ -2,8 +2,9 @@ set(THALWEG_SANITIZE "" CACHE STRING "Sanitizers for the tests, such as address,
 
 function(thalweg_test name label)
   add_executable(${name} ${ARGN})
-  target_link_libraries(${name} PRIVATE thalweg::thalweg)
-  # Each file would compile the whole library again.
+  target_link_libraries(${name} PRIVATE thalweg::compiled)
+  target_compile_definitions(${name} PRIVATE EIGEN_RUNTIME_NO_MALLOC)
+  # Each file would parse Eigen again.
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   if(NOT MSVC)
     target_compile_options(${name} PRIVATE -Wall -Wextra -Wpedantic -Werror)
@@ -21,7 +22,6 @@ function(thalweg_test name label)
 endfunction()
 
 thalweg_test(test_library library main.cpp allocation.cpp minimize.cpp release.cpp solve.cpp)
-target_compile_definitions(test_library PRIVATE EIGEN_RUNTIME_NO_MALLOC)
 thalweg_test(test_threads threads main.cpp threads.cpp)
 
 file(GLOB examples CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cpp/examples/*.cpp)

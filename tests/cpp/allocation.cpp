@@ -41,11 +41,13 @@ TEST(a_reused_linear_solver_allocates_nothing) {
   for (const Index n : {5, 300}) {
     const Matrix a = problems::decaying(n);
     const Vector b = problems::wave(n);
-    SolveOptions options;
-    options.precondition = Precondition::jacobi;
-    LinearSolver solver(a, options);
-    CHECK(solver.solve(b).nit > 2);
-    CHECK(!allocates([&] { CHECK(solver.solve(2 * b).success()); }));
+    for (const Precondition kind : {Precondition::jacobi, Precondition::automatic}) {
+      LinearSolver solver(a, {1e-8, 0, kind});
+      CHECK(solver.solve(b).nit > 2);
+      // Until it has settled on a preconditioner, it may make one.
+      for (int k = 0; k < 50 && kind == Precondition::automatic; ++k) solver.solve(b);
+      CHECK(!allocates([&] { CHECK(solver.solve(2 * b).success()); }));
+    }
   }
 }
 
@@ -61,8 +63,8 @@ TEST(a_reused_minimizer_allocates_nothing) {
   };
   MinimizeOptions options;
   options.maxiter = 50;
-  for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{CG{}},
-                               Method{LBFGS{}}, Method{BFGS{}}, Method{Newton{}}}) {
+  for (const Method& method : {Method{Auto{}}, Method{Steepest{}}, Method{Coordinate{}},
+                               Method{CG{}}, Method{LBFGS{}}, Method{BFGS{}}, Method{Newton{}}}) {
     for (const Step& step :
          {Step{Auto{}}, Step{Fixed{0.1}}, Step{Exact{}}, Step{QuadraticModel{}}, Step{Armijo{}}}) {
       options.method = method;

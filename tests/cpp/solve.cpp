@@ -1,7 +1,6 @@
-#include "thalweg/solve.hpp"
-
 #include "check.hpp"
 #include "problems.hpp"
+#include "thalweg/thalweg.hpp"
 
 using namespace thalweg;
 using problems::near;
@@ -58,6 +57,35 @@ TEST(every_preconditioner_works_on_every_storage) {
       CHECK(near(solve(arrow, Matrix(arrow * solution), options).x, solution, 1e-7));
     }
   }
+}
+
+TEST(a_temporary_matrix_is_kept) {
+  const auto dense = [] { return problems::decaying(30, 0.3); };
+  const auto sparse = [&] { return Eigen::SparseMatrix<double>(dense().sparseView()); };
+  const Vector solution = problems::wave(30);
+  const Vector b = dense() * solution;
+  const auto check_all = [&](const auto& make) {
+    LinearSolver solver(make());
+    Quadratic quadratic(make(), -b);
+    LeastSquares squares(make(), b);
+    Logistic logistic(make(), Vector::Ones(30));
+    const Matrix litter = Matrix::Constant(30, 30, 9);  // takes the place of one that was freed
+    CHECK(near(solver.solve(b).x, solution, 1e-6));
+    Vector g(30);
+    quadratic.value(solution, g);
+    CHECK(g.norm() < 1e-12 && squares.value(solution, g) < 1e-24);
+    CHECK(std::abs(logistic.value(solution, g) - (1 + (-b.array()).exp()).log().sum()) < 1e-12);
+  };
+  check_all(dense);
+  check_all(sparse);
+}
+
+TEST(any_index_type_will_do) {
+  const Matrix a = problems::decaying(9);
+  const Vector b = a * problems::wave(9);
+  CHECK(solve(Eigen::SparseMatrix<double, 0, short>(a.sparseView()), b).success());
+  CHECK(solve(Eigen::SparseMatrix<double, 0, long>(a.sparseView()), b).success());
+  CHECK(solve(Eigen::SparseMatrix<double, 1, long long>(a.sparseView()), b).success());
 }
 
 TEST(an_indefinite_matrix_is_a_status) {

@@ -6,6 +6,7 @@
 
 #include "check.hpp"
 #include "problems.hpp"
+#include "thalweg/kernels/parallel.hpp"
 #include "thalweg/solve.hpp"
 
 using namespace thalweg;

@@ -121,15 +121,21 @@ def test_a_bad_preconditioner_is_named():
         (lambda: kernel(2500, 0.01), "lowrank"),
         (lambda: (laplacian(3000, 1), np.ones(3000) / 1e3), "cholesky"),
         (lambda: (laplacian(100) @ laplacian(100), np.cos(np.arange(100**2) ** 2)), "cholesky"),
-        (lambda: (laplacian(25, 3), np.ones(25**3)), "none or ichol"),
+        (lambda: (laplacian(25, 3), np.ones(25**3)), "none"),
     ],
 )
 def test_auto_picks_what_suits_and_repeats(make, expected):
     A, b = make()
     result = tw.solve(A, b, threads=2)
-    assert result.precondition in expected
+    assert result.precondition == expected
     assert relative_residual(A, result.x, b) <= 1e-8
     assert_array_equal(tw.solve(A, b, threads=2).x, result.x)
+
+
+def test_minimize_factors_within_its_time_limit():
+    f = tw.Quadratic(laplacian(40, 3), np.ones(40**3))
+    result = tw.minimize(f, np.zeros(40**3), method="cg", precondition="cholesky", max_time=0.02)
+    assert (result.status, result.nit) == (tw.Status.MAX_TIME, 0)
 
 
 def test_a_factor_that_cannot_fit_is_not_started(isa):

@@ -30,7 +30,8 @@ class Batch {
       : x(std::move(starts)),
         fun(Vector::Constant(x.cols(), not_a_number)),
         error_estimate(Vector::Constant(x.cols(), infinity)),
-        counts(Matrix::Zero(2, x.cols())),
+        nit(x.cols()),
+        nfev(x.cols()),
         status(x.cols(), Status::stopped),
         options_(std::move(options)),
         poll_(std::exchange(options_.poll, {})) {
@@ -48,7 +49,8 @@ class Batch {
   Matrix x;
   Vector fun;
   Vector error_estimate;
-  Matrix counts;  ///< Iterations and evaluations.
+  std::vector<Count> nit;
+  std::vector<Count> nfev;
   std::vector<Status> status;
 
  private:
@@ -80,8 +82,8 @@ class Batch {
     x.col(k) = result.x;
     fun[k] = result.fun;
     error_estimate[k] = result.error_estimate;
-    counts(0, k) = static_cast<double>(result.nit);
-    counts(1, k) = static_cast<double>(result.nfev);
+    nit[k] = result.nit;
+    nfev[k] = result.nfev;
     status[k] = result.status;
   }
 

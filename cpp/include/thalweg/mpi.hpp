@@ -7,13 +7,14 @@
 #include <memory>
 #include <vector>
 
+#include "thalweg/distributed/share.hpp"
 #include "thalweg/thalweg.hpp"
 
 namespace thalweg {
 namespace detail {
 
 /// It talks on a duplicate, so that its messages never meet the caller's.
-class MpiCommunicator final : public Communicator {
+class MpiCommunicator final : public SharingCommunicator {
  public:
   explicit MpiCommunicator(MPI_Comm comm) {
     int started = 0;

@@ -10,7 +10,7 @@ import numpy as np
 
 import thalweg as tw
 from thalweg import _backend, _reference
-from thalweg._arguments import Array, count
+from thalweg._base.arguments import Array, count
 from thalweg._cli import pictures
 
 _CONDITION = 300

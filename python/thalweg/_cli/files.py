@@ -12,11 +12,12 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from thalweg import _backend, _sparse
-from thalweg._atomic import replacing
+from thalweg import _backend
+from thalweg._base.atomic import replacing
+from thalweg._base.npy import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
+from thalweg._base.optional import require
 from thalweg._cli import matrix_market
-from thalweg._npy import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
-from thalweg._optional import require
+from thalweg._matrices.sparse import to_rows
 
 MATRIX_FORMS = "Matrix Market or .npy, plain or gzipped, or SciPy's .npz"
 
@@ -92,7 +93,7 @@ def _from_archive(arrays: dict[str, np.ndarray[Any, Any]]) -> Any:
         raise ValueError(
             "it must hold one array, or a matrix from scipy.sparse.save_npz"
         ) from error
-    return _sparse.to_rows(matrix, "its matrix")
+    return to_rows(matrix, "its matrix")
 
 
 def _read_stream(stream: IO[bytes], allow_table: bool) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from thalweg import _backend
-from thalweg._optional import require
+from thalweg._base.optional import require
 
 BANNER = b"%%matrixmarket"
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import thalweg as tw
-from thalweg._arguments import Array
-from thalweg._atomic import replacing
+from thalweg._base.arguments import Array
+from thalweg._base.atomic import replacing
+from thalweg._base.optional import require
 from thalweg._cli import files
-from thalweg._optional import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 import thalweg as tw
-from thalweg import _matrices, _solve
+from thalweg import _backend
 from thalweg._cli import files, pictures, report
+from thalweg._matrices.value import require_square
+from thalweg._solve.front import PRECISIONS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="x", help="where to write x: .npy, .mtx, or else plain text")
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
-    add("--precondition", default="auto", choices=list(_matrices.PRECONDITIONERS))
-    add("--precision", default="auto", choices=list(_solve.PRECISIONS))
+    add("--precondition", default="auto", choices=list(_backend.core.PRECONDITIONERS))
+    add("--precision", default="auto", choices=list(PRECISIONS))
     add("--maxiter", type=int, help="limit on iterations")
     add("--max-time", type=float, metavar="SECONDS", help="limit on the time to solve")
     add("--threads", type=int, help="default: the usable processors")
@@ -52,7 +54,7 @@ def run(options: argparse.Namespace) -> int:
     if options.plot is not None:
         pictures.require_drawable(options.plot)
     A = files.read(options.A)
-    _matrices.require_square(A.shape, "A")
+    require_square(A.shape, "A")
     A = files.dense(A, "A") if options.dense else A
     b = _right_side(options.b, A)
     settings = ("rtol", "atol", "precondition", "precision", "maxiter", "max_time", "threads")

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from thalweg import _matrices
-from thalweg._arguments import Array, numeric_array
-from thalweg._result import Iterate, Status
-from thalweg._solve import solve
+from thalweg._base.arguments import Array, numeric_array
+from thalweg._matrices.value import as_function
+from thalweg._runs.result import Iterate, Status
+from thalweg._solve.front import solve
 
 
 def _flat(values: Any, name: str) -> Any:
@@ -48,11 +48,7 @@ def cg(
     """
     right_side = _flat(b, "b")
     if isinstance(x0, str) and x0 == "Mb":
-        x0 = (
-            right_side
-            if M is None
-            else _matrices.as_function(M, "M", len(right_side))(right_side.copy())
-        )
+        x0 = right_side if M is None else as_function(M, "M", len(right_side))(right_side.copy())
 
     def notify(state: Iterate) -> None:
         if callback is not None:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import thalweg as tw
-from thalweg._arguments import choice, real, real_array
-from thalweg._controls import PeerAccuracy
-from thalweg._optional import require
+from thalweg._base.arguments import choice, real, real_array
+from thalweg._base.optional import require
+from thalweg._minimize.plan import PeerAccuracy
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}

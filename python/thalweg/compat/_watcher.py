@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from thalweg._arguments import Array, require_callable
-from thalweg._result import Iterate
+from thalweg._base.arguments import Array, require_callable
+from thalweg._runs.result import Iterate
 
 _CLEAR_STEP = 1e-9  # relative to x: a shorter step measures rounding, not curvature
 

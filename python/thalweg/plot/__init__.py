@@ -1,6 +1,6 @@
 """Pictures of runs, on Matplotlib. Each function draws on ``ax``, and none calls ``show``."""
 
-from thalweg._optional import require
+from thalweg._base.optional import require
 
 require("matplotlib", "thalweg.plot")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from thalweg import _methods
-from thalweg._arguments import Array, require_callable
-from thalweg._result import History, Result
-from thalweg._returns import scalar
+from thalweg._base.arguments import Array, require_callable
+from thalweg._minimize.methods import BETAS
+from thalweg._objectives.returns import scalar
+from thalweg._runs.result import History, Result
 
 # Okabe and Ito's colours. Markers and dashes differ too, so that colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -58,7 +58,7 @@ def _label(result: Result) -> str:
     (_, *settings), (_, *numbers) = result._checkpoint.method, result._checkpoint.step
     method, step = result.method, result.step
     if settings and settings[0] is not None:
-        method += f" ({_methods.BETAS[settings[0]] if method == 'cg' else settings[0]})"
+        method += f" ({BETAS[settings[0]] if method == 'cg' else settings[0]})"
     if numbers and step != "Wolfe":
         step += f"({', '.join(f'{number:g}' for number in numbers)})"
     return f"{method}, {step}"

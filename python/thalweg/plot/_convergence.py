@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from thalweg._analysis import Analysis
-from thalweg._arguments import choice, real
-from thalweg._result import Result
+from thalweg._analysis.report import Analysis
+from thalweg._base.arguments import choice, real
+from thalweg._runs.result import Result
 from thalweg.plot._common import axes_or_new, histories, labels_for, style
 
 _MOST_GROWTH = 1e12  # more of a diverging run would flatten the others

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from thalweg._arguments import Array, real, real_array
-from thalweg._minimize import minimize
-from thalweg._steps import Armijo, Exact
+from thalweg._base.arguments import Array, real, real_array
+from thalweg._minimize.single import minimize
+from thalweg._minimize.steps import Armijo, Exact
 from thalweg.plot._common import COLOURS, axes_or_new, value_function
 
 if TYPE_CHECKING:

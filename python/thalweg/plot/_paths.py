@@ -11,8 +11,8 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from thalweg._arguments import count
-from thalweg._result import Result
+from thalweg._base.arguments import count
+from thalweg._runs.result import Result
 from thalweg.plot._common import axes_or_new, labels_for, style
 from thalweg.plot._scene import Limits, Scene
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from thalweg._arguments import Array, count, real_array
-from thalweg._result import Result
+from thalweg._base.arguments import Array, count, real_array
+from thalweg._runs.result import Result
 from thalweg.plot._common import histories, value_function
 
 Limits: TypeAlias = tuple[tuple[float, float], tuple[float, float]]

@@ -1,4 +1,4 @@
-# A project of someone else's, which takes Thalweg in the way that WAY names.
+# A project of someone else's, which takes Thalweg in the way that WAY names, and links to LINK.
 cmake_minimum_required(VERSION 3.21)
 project(consumer LANGUAGES CXX)
 
@@ -13,4 +13,6 @@ else()
 endif()
 
 add_executable(consumer main.cpp)
-target_link_libraries(consumer PRIVATE thalweg::thalweg)
+target_link_libraries(consumer PRIVATE thalweg::${LINK})
+# As -march would, this changes Eigen's layout for one target. The compiled library has to follow.
+target_compile_definitions(consumer PRIVATE EIGEN_MAX_ALIGN_BYTES=64)

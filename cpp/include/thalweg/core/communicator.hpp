@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <stdexcept>
 #include <vector>
 
@@ -15,6 +16,10 @@ class RankFailure : public std::runtime_error {
 };
 
 namespace detail {
+
+struct MatrixView;
+class Operator;
+class Ranks;
 
 /// A run of numbers in a buffer, which goes to or comes from one rank.
 struct Parcel {
@@ -41,6 +46,9 @@ class Communicator : public Interface {
 
   virtual void exchange(const double* outbox, const Parcels& sent, double* inbox,
                         const Parcels& received) = 0;
+
+  /// The matrix of which each rank gives its rows, or its operator. The view must outlive it.
+  virtual std::unique_ptr<Operator> share(MatrixView& a, Ranks& ranks, int threads) = 0;
 };
 
 }  // namespace detail

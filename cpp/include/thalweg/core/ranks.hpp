@@ -182,5 +182,11 @@ void attempt(Ranks* ranks, const Work& work) {
   ranks->attempt(work);
 }
 
+/// The same, where all ranks throw at once.
+template <class Work>
+auto together(Ranks* ranks, const Work& work) {
+  return ranks == nullptr ? work() : ranks->together(work);
+}
+
 }  // namespace detail
 }  // namespace thalweg

@@ -32,27 +32,24 @@ constexpr bool is_success(Status status) {
          status == Status::converged_residual || status == Status::converged_noise;
 }
 
-inline const char* to_string(Status status) {
-  static constexpr std::array names{"CONVERGED_GRADIENT",
-                                    "CONVERGED_FUNCTION",
-                                    "CONVERGED_STEP",
-                                    "CONVERGED_PRECISION",
-                                    "CONVERGED_RESIDUAL",
-                                    "MAX_ITERATIONS",
-                                    "MAX_EVALUATIONS",
-                                    "MAX_TIME",
-                                    "STOPPED",
-                                    "DIVERGED",
-                                    "UNBOUNDED",
-                                    "NOT_POSITIVE_DEFINITE",
-                                    "NOT_FINITE",
-                                    "PRECISION_LIMIT",
-                                    "LINE_SEARCH_FAILED",
-                                    "CONVERGED_NOISE"};
-  return names.at(static_cast<std::size_t>(status));
-}
-
 namespace detail {
+
+inline constexpr std::array status_names{"CONVERGED_GRADIENT",
+                                         "CONVERGED_FUNCTION",
+                                         "CONVERGED_STEP",
+                                         "CONVERGED_PRECISION",
+                                         "CONVERGED_RESIDUAL",
+                                         "MAX_ITERATIONS",
+                                         "MAX_EVALUATIONS",
+                                         "MAX_TIME",
+                                         "STOPPED",
+                                         "DIVERGED",
+                                         "UNBOUNDED",
+                                         "NOT_POSITIVE_DEFINITE",
+                                         "NOT_FINITE",
+                                         "PRECISION_LIMIT",
+                                         "LINE_SEARCH_FAILED",
+                                         "CONVERGED_NOISE"};
 
 /// Ends a run from inside an iteration. The loop catches it; a caller never sees it.
 struct Halt {
@@ -60,4 +57,9 @@ struct Halt {
 };
 
 }  // namespace detail
+
+inline const char* to_string(Status status) {
+  return detail::status_names.at(static_cast<std::size_t>(status));
+}
+
 }  // namespace thalweg

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/line.hpp"
 #include "thalweg/descent/diagnosis.hpp"
+#include "thalweg/run/line.hpp"
 #include "thalweg/steps/step_rule.hpp"
 
 namespace thalweg::detail {

@@ -88,6 +88,7 @@ inline SlopeCheck check_slope(Evaluator& evaluator) {
   const double step = min(max(FiniteDifferences::central_step * unit, clear), 0.01 * unit);
   const double distance = 2 * step * evaluator.space().norm(g);
   SlopeCheck check;
+  double rise = 0;  // on both sides alike, it leaves its rounding in their difference
   for (const double side : {1.0, -1.0}) {
     Point& near = state.probe;
     near.x = state.now.x - side * step * g;
@@ -100,8 +101,9 @@ inline SlopeCheck check_slope(Evaluator& evaluator) {
     check.claimed +=
         side * (evaluator.space().dot(g, state.p) + evaluator.space().dot(near.g, state.p)) / 2;
     check.observed += side * (near.f - state.now.f);
+    rise = max(rise, abs(near.f - state.now.f));
   }
-  const double doubt = noise + 8 * step * state.noise.in_slope(evaluator.space(), g);
+  const double doubt = noise + 1e-6 * rise + 8 * step * state.noise.in_slope(evaluator.space(), g);
   check.disagrees = abs(check.observed - check.claimed) > 0.25 * abs(check.claimed) + doubt;
   return {check.claimed / distance, check.observed / distance, check.disagrees};
 }

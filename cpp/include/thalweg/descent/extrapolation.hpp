@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "thalweg/core/state.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
 

@@ -11,7 +11,7 @@
 namespace thalweg::detail {
 
 /// The one descent loop: a direction, a step rule, the stopping tests and an observer.
-class DescentLoop {
+class DescentLoop : Interface {
  public:
   /// `is_watched` says whether the observer is active, on this rank or another.
   DescentLoop(const MinimizeOptions& options, Evaluator& evaluator, Operator* preconditioner,
@@ -32,8 +32,8 @@ class DescentLoop {
             options.step,
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
         stopping_(options, evaluator, meter_, direction_->zigzags()),
-        searches_(rule_->searches()),
-        has_no_units_(searches_ && !is_one_of<Armijo>(options.step)),
+        step_kind_(traits_of(options.step).kind),
+        searches_(traits_of(options.step).searches()),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
 
   const Stopping& stopping() const { return stopping_; }
@@ -122,7 +122,7 @@ class DescentLoop {
       }
 
       if (is_asked_to_stop()) return Status::stopped;
-      if (is_one_of<Fixed>(options_.step) && is_diverging(state_)) return Status::diverged;
+      if (step_kind_ == StepTraits::constant && is_diverging(state_)) return Status::diverged;
       if (is_stuck()) return conclude();
     }
   }
@@ -158,7 +158,7 @@ class DescentLoop {
 
   double choose_step() {
     stopping_.curvature().reset();  // its direction is about to be overwritten
-    if (has_no_units_ && state_.renew_unit()) {
+    if (step_kind_ == StepTraits::search && state_.renew_unit()) {
       direction_->restart();
       rule_->reset();
     }
@@ -232,8 +232,8 @@ class DescentLoop {
   Stopping stopping_;
   SlopeCheck slope_check_;
   Count failed_at_ = -1;  ///< The last iteration in which a search failed.
+  StepTraits::Kind step_kind_;
   bool searches_;
-  bool has_no_units_;  ///< Whether the step rule is indifferent to the length of p.
   bool persistent_;
 };
 

@@ -2,10 +2,10 @@
 
 #include <functional>
 #include <optional>
+#include <tuple>
 #include <variant>
 
 #include "thalweg/core/checkpoint.hpp"
-#include "thalweg/core/feasible_set.hpp"
 #include "thalweg/core/outcome.hpp"
 #include "thalweg/directions/bfgs.hpp"
 #include "thalweg/directions/conjugate.hpp"
@@ -14,6 +14,7 @@
 #include "thalweg/directions/newton.hpp"
 #include "thalweg/directions/steepest.hpp"
 #include "thalweg/linear/options.hpp"
+#include "thalweg/run/feasible_set.hpp"
 #include "thalweg/steps/armijo.hpp"
 #include "thalweg/steps/barzilai_borwein.hpp"
 #include "thalweg/steps/exact.hpp"
@@ -27,7 +28,8 @@ namespace thalweg {
 /// Leaves a choice to the library.
 struct Auto {};
 
-// A direction or step rule is registered by adding its settings here.
+// A direction or step rule is registered by adding its settings here. Their places are
+// released, so a new one goes last.
 using Method = std::variant<Auto, Steepest, Coordinate, CG, LBFGS, BFGS, Newton>;
 using Step =
     std::variant<Auto, Fixed, Schedule, Exact, QuadraticModel, Armijo, Wolfe, BarzilaiBorwein>;
@@ -97,9 +99,29 @@ struct MinimizeResult : Outcome {
 
 namespace detail {
 
-template <class... Alternatives, class Variant>
-bool is_one_of(const Variant& choice) {
-  return (std::holds_alternative<Alternatives>(choice) || ...);
+template <class Traits, class Choice>
+Traits traits_in(const Choice& choice, Traits automatic) {
+  return std::visit(Overloaded{[&](Auto /*settings*/) { return automatic; },
+                               [](const auto& settings) { return settings.traits; }},
+                    choice);
+}
+
+inline MethodTraits traits_of(const Method& method) {
+  return traits_in(method, MethodTraits{"auto", MethodTraits::all});
+}
+
+inline StepTraits traits_of(const Step& step) { return traits_in(step, StepTraits{"auto"}); }
+
+/// Calls visit(field) for each of the chosen settings, in their order.
+template <class Choice, class Visit>
+void for_each_field(Choice& choice, const Visit& visit) {
+  std::visit(
+      [&](auto& settings) {
+        if constexpr (!std::is_empty_v<std::decay_t<decltype(settings)>>) {
+          std::apply([&](auto&... fields) { (visit(fields), ...); }, settings.fields());
+        }
+      },
+      choice);
 }
 
 }  // namespace detail

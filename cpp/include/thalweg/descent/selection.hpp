@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "thalweg/descent/options.hpp"
+#include "thalweg/preconditioners/jacobi.hpp"
 
 // Turns the options into a direction and a step rule, and refuses what makes no sense.
 
@@ -18,7 +19,8 @@ inline bool is_preconditioned(const MinimizeOptions& options) {
 inline Method best_method(const MinimizeOptions& options, Objective& objective, Index n) {
   // Up to here a dense matrix costs about as much as the pairs of L-BFGS, and is more robust.
   constexpr Index small = 100;
-  if (is_one_of<Fixed, Schedule, BarzilaiBorwein>(options.step)) return Steepest{};
+  const StepTraits step = traits_of(options.step);
+  if (!step.searches() || step.needs_gradient) return Steepest{};
   if (options.bounds || options.comm) return LBFGS{};
   if (objective.constant_hessian() != nullptr) return CG{};
   if (objective.has_hessian() && !objective.is_quadratic()) return Newton{};
@@ -26,9 +28,31 @@ inline Method best_method(const MinimizeOptions& options, Objective& objective, 
   return LBFGS{};
 }
 
-inline Step best_step(const Method& method) {
-  if (is_one_of<Steepest>(method)) return BarzilaiBorwein{};
-  return Wolfe{};
+/// The names of the methods that support something, for an error.
+template <class... Methods>
+std::string methods_with(MethodTraits::Support support, const std::variant<Methods...>& /*all*/) {
+  std::string names;
+  for (const MethodTraits& method : {traits_of(Method{Methods{}})...}) {
+    if ((method.supports & support) != 0) append(names, names.empty() ? "" : ", ", method.name);
+  }
+  return names;
+}
+
+inline void require_support(const MinimizeOptions& options) {
+  const MethodTraits method = traits_of(options.method);
+  const auto require_if = [&](bool is_needed, MethodTraits::Support support, const auto&... words) {
+    if (!is_needed || (method.supports & support) != 0) return;
+    refuse(words..., "; use one of ", methods_with(support, options.method));
+  };
+  require_if(options.comm != nullptr, MethodTraits::ranks, "method cannot be ", method.name,
+             " with comm");
+  require_if(options.bounds.has_value(), MethodTraits::bounds,
+             "bounds cannot be used with this method");
+  require_if(is_preconditioned(options), MethodTraits::preconditioner,
+             "precondition cannot be used with this method");
+  const StepTraits step = traits_of(options.step);
+  require(method.follows_gradient || !step.needs_gradient, "step ", step.name,
+          " is a rule for steepest descent; use that method or another step");
 }
 
 /// The options, checked, with every Auto replaced by a choice.
@@ -48,34 +72,60 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   constexpr double working_vectors = 22;
   require_memory(bytes_of(n, 1) * working_vectors, "x0", "use fewer unknowns");
 
-  if (is_one_of<Auto>(options.method)) options.method = best_method(options, objective, n);
-  if (is_one_of<Auto>(options.step)) options.step = best_step(options.method);
-  require(is_one_of<Steepest>(options.method) || !is_one_of<BarzilaiBorwein>(options.step),
-          "step BarzilaiBorwein is a rule for steepest descent; use that method or another step");
-  require(!options.bounds || is_one_of<Steepest, CG, LBFGS>(options.method),
-          "bounds cannot be used with this method; use auto, lbfgs, cg or steepest");
-  require(!is_preconditioned(options) || !is_one_of<Coordinate, BFGS>(options.method),
-          "precondition cannot be used with this method; use auto, lbfgs, cg, newton or steepest");
+  if (std::holds_alternative<Auto>(options.method))
+    options.method = best_method(options, objective, n);
+  if (std::holds_alternative<Auto>(options.step)) {
+    options.step = traits_of(options.method).follows_gradient ? Step{BarzilaiBorwein{}} : Wolfe{};
+  }
+  require_support(options);
   return options;
 }
 
-/// Null for none. A quadratic that cannot be factored gets none, and its run finds out why.
+/// A named preconditioner, which is built when it is first applied, and so within the limits of the
+/// run. A quadratic that cannot be factored gets none, and its run finds out why.
+class DeferredPreconditioner final : public Operator {
+ public:
+  explicit DeferredPreconditioner(std::unique_ptr<WorkingSystem> system)
+      : system_(std::move(system)) {}
+
+  Index size() const override { return system_->matrix().size(); }
+
+  void apply(const Vector& x, Vector& y) override {
+    try {
+      if (!is_built_) system_->review({0, 1, 1});
+    } catch (const Halt& halt) {
+      if (halt.status != Status::not_positive_definite) throw;
+    }
+    is_built_ = true;
+    if (system_->preconditioner() != nullptr) return system_->preconditioner()->apply(x, y);
+    y = x;
+  }
+
+ private:
+  std::unique_ptr<WorkingSystem> system_;
+  bool is_built_ = false;
+};
+
+/// Null for none.
 inline std::unique_ptr<Operator> make_preconditioner(const MinimizeOptions& options,
-                                                     Objective& objective, Index n, Ranks* ranks) {
+                                                     Evaluator& evaluator) {
+  const Space& space = evaluator.space();
   if (const auto* map = std::get_if<LinearMap>(&options.precondition)) {
-    return std::make_unique<MatrixFreeOperator>(*map, n, "precondition", ranks);
+    return std::make_unique<MatrixFreeOperator>(*map, space.size(), "precondition", space.ranks());
   }
   const Precondition kind = std::get<Precondition>(options.precondition);
   if (kind == Precondition::none) return nullptr;
-  if (kind <= Precondition::jacobi && objective.hessian_diagonal() != nullptr) {
-    return std::make_unique<Jacobi>(*objective.hessian_diagonal());
+  if (kind == Precondition::automatic || kind == Precondition::jacobi) {
+    const Operator* hessian = evaluator.objective().constant_hessian();
+    const Vector* diagonal =
+        hessian != nullptr ? hessian->diagonal() : evaluator.objective().hessian_diagonal();
+    require_entries(diagonal != nullptr || kind == Precondition::automatic);
+    return diagonal != nullptr ? std::make_unique<Jacobi>(*diagonal) : nullptr;
   }
-  Operator* hessian = objective.constant_hessian();
-  require_entries(kind, hessian);
-  if (hessian == nullptr || hessian->diagonal() == nullptr) return nullptr;
-  Timer timer;
-  timer.start(infinity, options.poll);
-  return make_from_entries(kind, *hessian, options.threads, timer);
+  auto system =
+      evaluator.objective().hessian_system({kind, Precision::full, options.threads}, evaluator);
+  require_entries(system != nullptr);
+  return std::make_unique<DeferredPreconditioner>(std::move(system));
 }
 
 /// Calls make(settings) for the alternative that the variant holds, which is not Auto.

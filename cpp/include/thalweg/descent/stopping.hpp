@@ -177,7 +177,10 @@ class Stopping {
     const double tolerance =
         max(least, meets_aim() && state_.grad_peak <= check_level_ ? backward_aim() : 0);
     const double backward = stationarity_.backward_error(tolerance, margin);
-    if (backward > tolerance) return std::nullopt;
+    if (backward > tolerance) {
+      if (is_stuck) record(max(backward, error()));
+      return std::nullopt;
+    }
 
     const bool is_clean = state_.noise.relative <= floor_;
     const bool is_final = backward <= least;

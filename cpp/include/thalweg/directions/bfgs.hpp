@@ -10,7 +10,9 @@
 namespace thalweg {
 
 /// The dense quasi-Newton method: p = −H·g, in n² memory and time for each iteration.
-struct BFGS {};
+struct BFGS {
+  static constexpr detail::MethodTraits traits{"bfgs"};
+};
 
 namespace detail {
 

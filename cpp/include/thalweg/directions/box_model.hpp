@@ -2,8 +2,8 @@
 
 #include <cmath>
 
-#include "thalweg/core/state.hpp"
 #include "thalweg/directions/secant_pairs.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
 

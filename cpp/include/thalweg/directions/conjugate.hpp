@@ -3,6 +3,7 @@
 #include <cmath>
 #include <memory>
 #include <optional>
+#include <tuple>
 
 #include "thalweg/directions/beta.hpp"
 #include "thalweg/directions/scaling.hpp"
@@ -16,6 +17,9 @@ struct CG {
   /// the directions stop being conjugate, and a long run then also rescales the unknowns. A
   /// direction that points uphill always restarts.
   std::optional<Count> restart{};
+
+  static constexpr detail::MethodTraits traits{"cg", detail::MethodTraits::all};
+  auto fields() { return std::tie(beta, restart); }
 };
 
 namespace detail {

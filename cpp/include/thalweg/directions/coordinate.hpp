@@ -7,7 +7,9 @@
 namespace thalweg {
 
 /// p = −gᵢ·eᵢ for the entry with the largest |gᵢ| (the Gauss-Southwell rule).
-struct Coordinate {};
+struct Coordinate {
+  static constexpr detail::MethodTraits traits{"coordinate"};
+};
 
 namespace detail {
 

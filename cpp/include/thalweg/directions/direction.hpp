@@ -1,11 +1,20 @@
 #pragma once
 
 #include "thalweg/core/checkpoint.hpp"
-#include "thalweg/core/state.hpp"
 #include "thalweg/objectives/evaluator.hpp"
 #include "thalweg/operators/operator.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
+
+/// What a method says of itself, as the static member `traits` of its settings.
+struct MethodTraits {
+  enum Support : std::uint8_t { bounds = 1, preconditioner = 2, ranks = 4, all = 7 };
+
+  const char* name;
+  int supports = 0;
+  bool follows_gradient = false;  ///< Whether p is −g, or −M⁻¹g.
+};
 
 /// Chooses where to search. A limit may cut an iteration short, so only `learn` and `restart`
 /// may change what `persist` saves.

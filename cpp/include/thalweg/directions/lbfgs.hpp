@@ -4,6 +4,7 @@
 #include <cmath>
 #include <memory>
 #include <optional>
+#include <tuple>
 
 #include "thalweg/directions/box_model.hpp"
 #include "thalweg/directions/scaling.hpp"
@@ -15,6 +16,9 @@ namespace thalweg {
 struct LBFGS {
   /// The steps that are remembered. Left empty, it is at most 40, and 6 for the largest problems.
   std::optional<Count> memory{};
+
+  static constexpr detail::MethodTraits traits{"lbfgs", detail::MethodTraits::all};
+  auto fields() { return std::tie(memory); }
 };
 
 namespace detail {

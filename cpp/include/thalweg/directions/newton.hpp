@@ -4,36 +4,39 @@
 #include <memory>
 
 #include "thalweg/directions/direction.hpp"
-#include "thalweg/linear/cg.hpp"
+#include "thalweg/linear/loop.hpp"
 #include "thalweg/operators/matrix_free.hpp"
 
 namespace thalweg {
 
 /// Truncated Newton: p solves H·p = −g roughly, by linear CG on products with the Hessian.
-struct Newton {};
+struct Newton {
+  static constexpr detail::MethodTraits traits{"newton", detail::MethodTraits::preconditioner};
+};
 
 namespace detail {
 
-class NewtonDirection final : public Direction, Equipment {
+class NewtonDirection final : public Direction {
  public:
   NewtonDirection(Evaluator& evaluator, Operator* preconditioner, std::unique_ptr<Operator> hessian)
-      : Equipment(*hessian, preconditioner),
-        evaluator_(evaluator),
+      : evaluator_(evaluator),
         space_(evaluator.space()),
         hessian_(std::move(hessian)),
         given_(preconditioner),
-        cg_(space_, *this, evaluator.timer()),
+        system_(*hessian_, preconditioner),
+        cg_(space_, system_, evaluator.timer()),
         column_(cg_.prepare(1)[0]) {}
 
   Proposal propose(State& state) override {
     if (!trusted_) return Proposal::blind(descend(state));
     if (given_ == nullptr) {
-      use_preconditioner(evaluator_.objective().hessian_preconditioner(state.now.x));
+      system_.use_preconditioner(evaluator_.objective().hessian_preconditioner(state.now.x));
     }
     column_.b = -state.now.g;
     column_.x.setZero();
     cg_.start({forcing(state), 0, most_sweeps * space_.dimension() + 10, false});
-    cg_.run([] { return false; });
+    while (cg_.advance()) {
+    }
     if (column_.status == Status::max_time) throw Halt{Status::max_time};
     state.p = column_.x;
     if (column_.status == Status::not_positive_definite) follow_negative_curvature(state);
@@ -75,7 +78,7 @@ class NewtonDirection final : public Direction, Equipment {
   /// The direction on which CG broke down points downhill. Go as far as if it curved up as much,
   /// but no further than the size of x, as that is endless near an inflection.
   void follow_negative_curvature(State& state) const {
-    const double stride = column_.scale * column_.rz / -space_.dot(column_.p, column_.q);
+    const double stride = column_.scale * column_.rz / -column_.curvature;
     if (stride > 0) state.p += min(stride, 1 / evaluator_.spread(column_.p)) * column_.p;
   }
 
@@ -83,7 +86,8 @@ class NewtonDirection final : public Direction, Equipment {
   const Space& space_;
   std::unique_ptr<Operator> hessian_;
   Operator* given_;
-  ConjugateGradient cg_;
+  WorkingSystem system_;
+  LinearLoop cg_;
   Column& column_;
   bool trusted_ = true;  ///< False after a Newton direction gave no step.
 };

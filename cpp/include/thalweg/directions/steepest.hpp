@@ -7,7 +7,9 @@
 namespace thalweg {
 
 /// p = −g, or −M⁻¹g with a preconditioner.
-struct Steepest {};
+struct Steepest {
+  static constexpr detail::MethodTraits traits{"steepest", detail::MethodTraits::all, true};
+};
 
 namespace detail {
 

@@ -33,7 +33,7 @@ class Rows : public Interface {
   virtual double tolerance() const = 0;
 };
 
-using RowsHandle = std::shared_ptr<Rows>;
+using RowsHandle = std::unique_ptr<Rows>;
 
 inline void require_all_columns(const Ranks& ranks, Index columns) {
   require(columns == ranks.dimension() || ranks.size() == 0, "A has ", columns,

@@ -3,10 +3,10 @@
 #include <cmath>
 #include <utility>
 
-#include "thalweg/core/space.hpp"
 #include "thalweg/distributed/halo.hpp"
 #include "thalweg/distributed/rows.hpp"
 #include "thalweg/kernels/symmetry_scan.hpp"
+#include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
 

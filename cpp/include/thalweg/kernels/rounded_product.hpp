@@ -12,7 +12,7 @@
 namespace thalweg::detail {
 
 /// 32-bit floats, multiplied and summed in double.
-struct Singles {
+struct Floats32 {
   using Word = float;
   using Real = double;
   static constexpr int chunk = 2 * Pack::width;
@@ -32,7 +32,7 @@ struct Singles {
 
 /// 16-bit integers, two to a word, multiplied and summed in float. The upper one is read with the
 /// lower still in place, which saves an instruction, and so is rounded with that in mind.
-struct Halves {
+struct Integers16 {
   using Word = std::int32_t;
   using Real = float;
   using Lanes = PackOf<float>;

@@ -43,8 +43,10 @@ inline bool is_mirrored(double entry, double mirror, double diagonal_scale, doub
 }
 
 /// The asymmetry that rounding explains in a matrix that was computed in the given precision.
+constexpr double rounding_asymmetry(bool is_single) { return is_single ? 1e-5 : 1e-11; }
+
 template <class Scalar>
-inline constexpr double symmetry_tolerance = sizeof(Scalar) == sizeof(float) ? 1e-5 : 1e-11;
+inline constexpr double symmetry_tolerance = rounding_asymmetry(sizeof(Scalar) == sizeof(float));
 
 struct SymmetryFinding {
   bool exact = true;

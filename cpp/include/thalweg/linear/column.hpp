@@ -3,17 +3,20 @@
 #include <cmath>
 #include <cstdint>
 #include <optional>
+#include <utility>
+#include <vector>
 
-#include "thalweg/core/space.hpp"
 #include "thalweg/core/status.hpp"
 #include "thalweg/linear/estimates.hpp"
+#include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
 
 /// The evidence behind NOT_POSITIVE_DEFINITE.
 enum class Flaw : std::uint8_t { diagonal, pivot, curvature, singular, preconditioner };
 
-/// The CG recurrence for one right-hand side. r, z and p are kept in units of `scale`, so that
+/// The state of CG for one right-hand side. r, z and p are kept in units of `scale`, so that
 /// their squares neither overflow nor underflow whatever the size of b.
 struct Column {
   /// For slices of n entries, of vectors with `dimension`.
@@ -32,7 +35,8 @@ struct Column {
   double scale = 1;
   double rr = 0;
   double rz = 0;
-  double last_rz = 0;  ///< 0 to start afresh along z.
+  double last_rz = 0;    ///< 0 to start afresh along z.
+  double curvature = 0;  ///< pᵀAp.
   double alpha = 0;
   double beta = 0;
   double fun = 0;  ///< ½xᵀAx − bᵀx by a recurrence, for a shared run, which sets it at the start.
@@ -47,46 +51,45 @@ struct Column {
   double trusted_fall = 0;  ///< How far the recurrence on a rounded matrix may fall unchecked.
   int setbacks = 0;         ///< Checks in a row that showed no gain.
 
+  bool has_new_spectrum = false;  ///< Whether `estimates` are to start anew at the next step.
   std::optional<Status> status;
   Flaw flaw = Flaw::curvature;
 
   double residual_norm() const { return checked ? true_norm : scale * std::sqrt(rr); }
 
-  /// Steps along p, and returns the partial sums rᵀr and, for a diagonal M, rᵀM⁻¹r.
-  Tally<2> step(const Space& space, const Vector* weights) {
-    const double length = alpha;
-    const double stride = alpha * scale;
-    checked = false;
-    fun -= 0.5 * stride * (scale * rz);
-    const auto move = [&](auto at) THALWEG_INLINE_LAMBDA {
-      const auto residual = at(r) - length * at(q);
-      at.store(x, at(x) + stride * at(p));
-      at.store(r, residual);
-      return residual;
-    };
-    if (weights == nullptr) {
-      const double squares = space.partial<1>([&](auto at, auto& t) {
-        const auto residual = move(at);
-        t[0] += residual * residual;
-      })[0];
-      return {squares, squares};
-    }
-    return space.partial<2>([&](auto at, auto& t) {
-      const auto residual = move(at);
-      t[0] += residual * residual;
-      t[1] += residual * at(*weights) * residual;
-    });
+  bool is_due() const { return residual_norm() <= check_level; }
+  bool can_step() const { return rz > 0 && rz / curvature > 0 && rz / curvature < infinity; }
+
+  /// Starts on b and x as they are.
+  void begin(double norm_of_b, double rtol, double atol) {
+    status.reset();
+    estimates.reset();
+    alpha = beta = rz = 0;
+    error_weight = not_a_number;
+    b_norm = norm_of_b;
+    target = std::max(rtol * b_norm, atol);
+    if (b_norm == 0) x.setZero();
+    q.setZero();
   }
 
-  /// p = M⁻¹r + β·p, where M⁻¹r is `source`, times `weights` if there are any.
-  void turn(const Space& space, const Vector& source, const Vector* weights) {
-    const double carry = beta = last_rz > 0 ? rz / last_rz : 0;
-    if (carry == 0) p.setZero();
-    if (weights == nullptr) {
-      space.update([&](auto at) { at.store(p, at(source) + carry * at(p)); });
-    } else {
-      space.update([&](auto at) { at.store(p, at(*weights) * at(source) + carry * at(p)); });
-    }
+  /// Drops the direction, as is right for a new preconditioner.
+  void restart() {
+    last_rz = 0;
+    has_new_spectrum = true;
+  }
+
+  void record_step(double length) {
+    if (std::exchange(has_new_spectrum, false)) estimates.reset();
+    alpha = length;
+    fun -= 0.5 * (alpha * scale) * (scale * rz);
+    last_rz = rz;
+    checked = false;
+    estimates.record(alpha, beta);
+  }
+
+  void fail(Flaw evidence) {
+    status = Status::not_positive_definite;
+    flaw = evidence;
   }
 
   /// Call straight after a step.
@@ -105,5 +108,15 @@ struct Column {
     checked = true;
   }
 };
+
+using Columns = std::vector<Column*>;
+
+/// Fills the list with one product for each column.
+inline const Products& list_products(const Columns& columns, Vector Column::* in,
+                                     Vector Column::* out, Products& list) {
+  list.clear();
+  for (Column* column : columns) list.push_back({&(column->*in), &(column->*out)});
+  return list;
+}
 
 }  // namespace thalweg::detail

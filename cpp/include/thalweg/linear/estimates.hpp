@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/space.hpp"
 #include "thalweg/linear/tridiagonal.hpp"
+#include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
 

@@ -4,7 +4,7 @@
 #include <array>
 #include <cmath>
 
-#include "thalweg/linear/equipment.hpp"
+#include "thalweg/linear/working_system.hpp"
 
 namespace thalweg::detail {
 
@@ -36,10 +36,6 @@ class Forecast {
 
   double done() const { return done_; }
   double left() const { return left_; }
-
-  /// As much of that as the run so far can vouch for. A residual often rests before it falls, so
-  /// a costly step waits until a fair share of its price has been spent on iterations.
-  double surely_left() const { return std::min(left_, 5 * done_); }
 
  private:
   struct Mark {

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "thalweg/core/space.hpp"
 #include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
 

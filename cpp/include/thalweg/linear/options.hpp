@@ -8,7 +8,7 @@
 #include <variant>
 
 #include "thalweg/core/outcome.hpp"
-#include "thalweg/preconditioners/factory.hpp"
+#include "thalweg/preconditioners/list.hpp"
 
 namespace thalweg {
 

@@ -3,83 +3,76 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/linear/column.hpp"
-#include "thalweg/linear/equipment.hpp"
+#include "thalweg/linear/reliable_update.hpp"
+#include "thalweg/linear/working_system.hpp"
 
 namespace thalweg::detail {
 
-/// Judges a column by its true residual. Nothing else may declare it solved.
+/// Judges columns by their true residuals. Nothing else may declare one solved.
 class ResidualCheck {
  public:
-  ResidualCheck(const Space& space, Equipment& equipment) : space_(space), equipment_(equipment) {}
+  ResidualCheck(const Space& space, WorkingSystem& system) : space_(space), system_(system) {}
 
-  /// Judges the start, given q = A·x.
-  void open(Column& column) const {
-    column.best_norm = infinity;
-    column.setbacks = 0;
-    measure(column);
-    column.adopt_residual(true);
-    reschedule(column);
+  void reserve(std::size_t columns) {
+    chosen_.reserve(columns);
+    products_.reserve(columns);
   }
 
-  /// The same for an iterate of a recurrence that is given up. If it is worse than the best point,
-  /// x goes back to that, is left unchecked, and needs `open`.
-  void reopen(Column& column) const {
-    if (column.status) return column.adopt_residual(true);
-    measure(column);
-    column.adopt_residual(true);
-    column.setbacks = 0;
-    reschedule(column);
-    // The residual of a sound run may well rise, while its error falls.
-    if (column.true_norm < tolerated_rise * column.best_norm || column.true_norm <= column.target)
-      return;
-    column.x = column.best_x;
-    column.status.reset();
-    column.checked = false;
+  Count products() const { return product_count_; }
+
+  /// Judges the starting points.
+  void start(const Columns& columns) {
+    product_count_ = 0;
+    multiply_where(columns, [&](Column& column) { return space_.norm(column.x, infinity) > 0; });
+    for (Column* column : columns) open(*column);
+    note_system(0);
   }
 
-  /// Sets the level of the next check, for a matrix that the recurrence is just starting on.
-  void reschedule(Column& column) const {
-    column.trusted_fall = equipment_.is_mixed() ? first_fall : epsilon;
-    column.true_norm = column.residual_norm();
-    column.check_level = std::max(column.target, column.trusted_fall * column.true_norm);
+  /// To be called once the working system has had its chance to change.
+  void follow_system(const Columns& active, Count iterations, bool has_new_preconditioner) {
+    // A factor would magnify the drift of a rounded matrix, without limit if A is singular.
+    if (has_new_preconditioner && working_ != &system_.matrix()) return renew(active, iterations);
+    if (working_ == &system_.working()) return;
+    for (Column* column : active) reschedule(*column);
+    note_system(iterations);
   }
 
-  /// Judges an iterate, given q = A·x, and prepares the recurrence to go on if it falls short.
-  /// Returns false if the rounded matrix in the recurrence is too coarse.
-  bool review(Column& column) const {
-    if (equipment_.is_mixed()) return correct(column);
-    const double claimed = column.residual_norm();
-    const double record = column.best_norm;
-    measure(column);
-    const bool misled = column.true_norm > tolerated_gap * claimed;
-    column.adopt_residual(misled);
-    if (column.status) return true;
-
-    column.setbacks = column.true_norm < real_gain * record ? 0 : column.setbacks + 1;
-    if (column.setbacks >= most_setbacks) column.status = Status::precision_limit;
-    const double aim = std::min(column.target, least_fall * column.true_norm);
-    column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
-    return true;
-  }
-
-  /// Takes the true residual, given q = A·x, and leaves it in q.
-  void measure(Column& column) const {
-    column.q = column.b - column.q;
-    column.true_norm = space_.norm(column.q);
-    if (!std::isfinite(column.true_norm) || std::isnan(space_.norm(column.x, infinity))) {
-      column.true_norm = infinity;
-      if (!column.status) column.status = Status::not_finite;
-    } else if (is_swamped(column)) {
-      column.true_norm = infinity;
-      column.status = Status::not_positive_definite;
-      column.flaw = Flaw::singular;
-    } else if (column.true_norm <= column.target) {
-      column.status = Status::converged_residual;
-    } else if (column.true_norm < column.best_norm) {
-      column.best_norm = column.true_norm;
-      column.best_x = column.x;
+  /// Recomputes the residuals that are due after an iteration. Returns true if a column changed.
+  bool review(const Columns& active, Count iterations, bool verify) {
+    bool is_due = system_.is_rounded() && iterations >= checked_at_ + longest_trust;
+    bool has_ended = false;
+    for (Column* column : active) {
+      if (!column->status && column->is_due()) {
+        column->weigh_error();
+        is_due = true;
+        if (!verify) column->status = Status::converged_residual;
+      } else if (!column->status && column->residual_norm() > singular_growth * column->best_norm) {
+        column->fail(Flaw::singular);
+      }
+      has_ended = has_ended || column->status;
     }
+    if (has_ended && system_.fall_back()) {
+      renew(active, iterations);
+    } else if (is_due && system_.is_rounded()) {
+      if (!correct(active, iterations) && system_.fall_back()) renew(active, iterations);
+    } else if (is_due) {
+      multiply_where(active, [](Column& column) { return !column.status && column.is_due(); });
+      for (Column* column : chosen_) judge(*column);
+    }
+    return is_due || has_ended;
+  }
+
+  /// Leaves each column with its true residual, and each failed one at its best point.
+  void finish(std::vector<Column>& columns) {
+    remeasure(columns, [](const Column& column) { return !column.checked; });
+    remeasure(columns, [](Column& column) {
+      const bool at_limit =
+          column.status == Status::max_iterations || column.status == Status::stopped;
+      const bool keep = is_success(*column.status) || (at_limit && column.true_norm < infinity) ||
+                        !(column.best_norm < column.true_norm);
+      if (!keep) column.x = column.best_x;
+      return !keep;
+    });
   }
 
  private:
@@ -91,42 +84,136 @@ class ResidualCheck {
   static constexpr double fall_when_misled = 0.01;
   static constexpr double real_gain = 0.8;
   static constexpr int most_setbacks = 3;
-
+  /// The residual of a sound run may well rise, while its error falls.
   static constexpr double tolerated_rise = 1000;
-  /// On a rounded matrix: the fall before the first check, and the gap, as a share of the residual,
-  /// at which later ones aim. A larger gap would disturb the direction that is kept.
-  static constexpr double first_fall = 0.03;
-  static constexpr double aimed_gap = 0.1;
+  /// The residual of CG rises by at most √κ, so this much shows a singular matrix.
+  static constexpr double singular_growth = 1e12;
+  /// Iterations on a rounded matrix after which it is checked, whether or not the residual fell.
+  static constexpr Count longest_trust = 64;
 
-  /// A reliable update (Sleijpen and van der Vorst, 1996): the true residual replaces that of the
-  /// recurrence, and the direction is kept. The gap between the two sets the time of the next.
-  bool correct(Column& column) const {
-    const double before = column.true_norm;
-    const double claimed = column.residual_norm();
-    measure(column);
-    const double share = relative_gap(column);
-    column.adopt_residual(!(share < 0.5));
-    if (column.status) return is_success(*column.status);
-    const double drift = share * claimed / before;
-    column.trusted_fall = std::clamp(drift / aimed_gap, 0.03 * column.trusted_fall, 0.3);
-    // Aim a little below the target, which the gap might otherwise keep it from.
-    column.check_level = std::max(0.95 * column.target, column.trusted_fall * column.true_norm);
-    return drift < 0.1 || share < aimed_gap;
+  static Column& as_column(Column& column) { return column; }
+  static Column& as_column(Column* column) { return *column; }
+
+  /// q = A·x for the columns that are selected, which are then in `chosen_`.
+  template <class Range, class Select>
+  void multiply_where(Range& columns, const Select& select) {
+    chosen_.clear();
+    for (auto& column : columns) {
+      if (select(as_column(column))) chosen_.push_back(&as_column(column));
+    }
+    if (chosen_.empty()) return;
+    system_.matrix().apply_as_given(list_products(chosen_, &Column::x, &Column::q, products_));
+    ++product_count_;
   }
 
-  /// The gap between the true residual, in q, and r, as a share of r. It is taken in the norm of
-  /// M⁻¹, as the recurrence feels it. Overwrites r and z.
-  double relative_gap(Column& column) const {
-    column.r -= column.q * (1 / column.scale);
-    Operator* preconditioner = equipment_.preconditioner();
-    if (preconditioner != nullptr) preconditioner->apply(column.r, column.z);
-    const double squares = space_.dot(column.r, preconditioner != nullptr ? column.z : column.r);
-    return squares > 0 ? std::sqrt(squares / column.rz) : 0;
+  void note_system(Count iterations) {
+    working_ = &system_.working();
+    checked_at_ = iterations;
+  }
+
+  void open(Column& column) const {
+    column.best_norm = infinity;
+    measure(column);
+    go_on_afresh(column);
+  }
+
+  void go_on_afresh(Column& column) const {
+    column.adopt_residual(true);
+    column.setbacks = 0;
+    reschedule(column);
+  }
+
+  /// Sets the level of the next check, for a matrix that the recurrence is just starting on.
+  void reschedule(Column& column) const {
+    column.trusted_fall = system_.is_rounded() ? first_reliable_fall : epsilon;
+    column.true_norm = column.residual_norm();
+    column.check_level = std::max(column.target, column.trusted_fall * column.true_norm);
+  }
+
+  /// After trouble that rounding may be to blame for, goes on from the true residuals, or from the
+  /// best point where that is far better.
+  void renew(const Columns& active, Count iterations) {
+    multiply_where(active,
+                   [](Column& column) { return !column.status || !is_success(*column.status); });
+    for (Column* column : chosen_) {
+      column->status.reset();
+      column->restart();
+      measure(*column);
+      go_on_afresh(*column);
+    }
+    multiply_where(active, [](Column& column) {
+      if (column.true_norm < tolerated_rise * column.best_norm || column.true_norm <= column.target)
+        return false;
+      column.x = column.best_x;
+      column.status.reset();
+      return true;
+    });
+    for (Column* column : chosen_) open(*column);
+    note_system(iterations);
+  }
+
+  /// A pass over the true matrix costs several iterations on a rounded one, so it serves every
+  /// column. Returns false if the rounded one should be given up.
+  bool correct(const Columns& active, Count iterations) {
+    multiply_where(active, [](Column& /*column*/) { return true; });
+    checked_at_ = iterations;
+    // A run that outlasts n iterations is delayed by rounding, and would be more so on a copy.
+    bool is_trusted = iterations <= space_.dimension();
+    for (Column* column : active) {
+      const double fall = column->residual_norm() / column->true_norm;
+      column->weigh_error();
+      measure(*column);
+      is_trusted = update_reliably(space_, system_.preconditioner(), *column, fall) && is_trusted;
+    }
+    return is_trusted;
+  }
+
+  /// Judges an iterate, given q = A·x, and prepares the recurrence to go on if it falls short.
+  void judge(Column& column) const {
+    const double claimed = column.residual_norm();
+    const double record = column.best_norm;
+    measure(column);
+    const bool misled = column.true_norm > tolerated_gap * claimed;
+    column.adopt_residual(misled);
+    if (column.status) return;
+    column.setbacks = column.true_norm < real_gain * record ? 0 : column.setbacks + 1;
+    if (column.setbacks >= most_setbacks) column.status = Status::precision_limit;
+    const double aim = std::min(column.target, least_fall * column.true_norm);
+    column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
+  }
+
+  template <class Select>
+  void remeasure(std::vector<Column>& columns, const Select& select) {
+    multiply_where(columns, select);
+    for (Column* column : chosen_) {
+      const std::optional<Status> cause = column->status;
+      measure(*column);
+      column->adopt_residual(true);
+      if (cause == Status::stopped) column->status = cause;
+    }
+  }
+
+  /// Takes the true residual, given q = A·x, and leaves it in q.
+  void measure(Column& column) const {
+    column.q = column.b - column.q;
+    column.true_norm = space_.norm(column.q);
+    if (!std::isfinite(column.true_norm) || std::isnan(space_.norm(column.x, infinity))) {
+      column.true_norm = infinity;
+      if (!column.status) column.status = Status::not_finite;
+    } else if (is_swamped(column)) {
+      column.true_norm = infinity;
+      column.fail(Flaw::singular);
+    } else if (column.true_norm <= column.target) {
+      column.status = Status::converged_residual;
+    } else if (column.true_norm < column.best_norm) {
+      column.best_norm = column.true_norm;
+      column.best_x = column.x;
+    }
   }
 
   /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
   bool is_swamped(const Column& column) const {
-    const Vector* diagonal = equipment_.matrix().diagonal();
+    const Vector* diagonal = system_.matrix().diagonal();
     if (diagonal == nullptr || column.true_norm > column.target) return false;
     const double terms = space_.reduce<0, 1>([&](auto at, auto& t) {
       t[0] = max(t[0], abs(epsilon * at(*diagonal) * at(column.x)));
@@ -135,7 +222,12 @@ class ResidualCheck {
   }
 
   const Space& space_;
-  Equipment& equipment_;
+  WorkingSystem& system_;
+  const Operator* working_ = nullptr;  ///< The matrix that the recurrence was last known to be on.
+  Columns chosen_;
+  Products products_;
+  Count checked_at_ = 0;
+  Count product_count_ = 0;
 };
 
 }  // namespace thalweg::detail

@@ -12,11 +12,11 @@ namespace thalweg::detail {
 /// those prove too few, then on the matrix itself.
 class Rounding {
  public:
-  Rounding(Operator& a, const SolveOptions& options)
-      : a_(a), threads_(options.threads), forced_(options.precision == Precision::mixed) {
+  Rounding(Operator& a, Precision precision, int threads)
+      : a_(a), threads_(threads), forced_(precision == Precision::mixed) {
     const DenseRows* rows = a.dense_rows();
     const bool possible = rows != nullptr && rows->doubles != nullptr;
-    next_bytes_ = possible && options.precision != Precision::full ? 2 : 8;
+    next_bytes_ = possible && precision != Precision::full ? 2 : 8;
   }
 
   Operator& working() const { return copy_ ? *copy_ : a_; }
@@ -27,12 +27,14 @@ class Rounding {
     if (copy_ || next_bytes_ == 8) return;
     const Costs costs(a_, columns);
     const double saving = iterations * (costs.iteration() - costs.iteration(next_bytes_));
-    if (!forced_ && !(a_.size() >= least_size && saving > costs.rounding())) return;
+    // Making the copy, and the corrections that it needs.
+    const double setup = 3 * costs.entries / costs.lanes + 4 * costs.iteration();
+    if (!forced_ && !(a_.size() >= least_size && saving > setup)) return;
     if (!fits_in_memory(bytes_of(a_.size(), a_.size()) * next_bytes_ / 16)) return forgo();
     if (next_bytes_ == 2) {
-      copy_ = std::make_unique<RoundedMatrix<Halves>>(a_, threads_, timer);
+      copy_ = std::make_unique<RoundedMatrix<Integers16>>(a_, threads_, timer);
     } else {
-      copy_ = std::make_unique<RoundedMatrix<Singles>>(a_, threads_, timer);
+      copy_ = std::make_unique<RoundedMatrix<Floats32>>(a_, threads_, timer);
     }
     bytes_ = std::exchange(next_bytes_, 2 * next_bytes_);
   }

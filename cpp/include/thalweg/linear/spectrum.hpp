@@ -4,8 +4,8 @@
 #include <cmath>
 #include <vector>
 
-#include "thalweg/core/timer.hpp"
 #include "thalweg/linear/lanczos.hpp"
+#include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
 

@@ -2,12 +2,12 @@
 
 #include <cmath>
 
-#include "thalweg/core/space.hpp"
-#include "thalweg/core/state.hpp"
 #include "thalweg/core/status.hpp"
-#include "thalweg/core/timer.hpp"
 #include "thalweg/objectives/finite_differences.hpp"
 #include "thalweg/objectives/objective.hpp"
+#include "thalweg/run/space.hpp"
+#include "thalweg/run/state.hpp"
+#include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
 

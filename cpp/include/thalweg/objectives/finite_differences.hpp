@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/state.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
 

@@ -8,13 +8,14 @@
 
 namespace thalweg {
 
-/// f(w) = ½‖Xw − y‖² + ½·l2·‖w‖². It refers to X, dense or sparse, which must outlive it.
+/// f(w) = ½‖Xw − y‖² + ½·l2·‖w‖². X, dense or sparse, is kept as the A of a Quadratic is.
 class LeastSquares final : public detail::LinearModel {
  public:
   /// `threads` is for the products, as in the options.
   template <class MatrixType>
-  LeastSquares(const MatrixType& x, Vector y, double l2 = 0, int threads = 0)
-      : LinearModel(detail::make_data(x, threads), std::move(y), l2, threads) {}
+  LeastSquares(MatrixType&& x, Vector y, double l2 = 0, int threads = 0)
+      : LinearModel(detail::lasting_view_of(std::forward<MatrixType>(x)), std::move(y), l2,
+                    threads) {}
 
   bool is_quadratic() const override { return true; }
   bool is_stationary_at_origin() const override { return (y_.array() == 0).all(); }

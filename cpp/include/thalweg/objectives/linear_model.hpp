@@ -7,6 +7,7 @@
 #include "thalweg/objectives/evaluator.hpp"
 #include "thalweg/objectives/objective.hpp"
 #include "thalweg/operators/from_eigen.hpp"
+#include "thalweg/operators/make.hpp"
 
 namespace thalweg::detail {
 
@@ -58,8 +59,9 @@ class LinearModel : public Objective {
   };
 
  protected:
-  LinearModel(std::shared_ptr<DataMatrix> x, Vector y, double l2, int threads)
-      : x_(std::move(x)),
+  LinearModel(MatrixView x, Vector y, double l2, int threads)
+      : view_(std::move(x)),
+        x_(make_data(view_, threads)),
         y_(std::move(y)),
         l2_(l2),
         rows_(x_->rows(), threads),
@@ -99,7 +101,8 @@ class LinearModel : public Objective {
     return &diagonal_;
   }
 
-  std::shared_ptr<DataMatrix> x_;
+  MatrixView view_;
+  std::unique_ptr<DataMatrix> x_;
   Vector y_;
   double l2_;
   Space rows_;

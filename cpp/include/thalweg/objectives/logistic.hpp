@@ -10,14 +10,15 @@
 
 namespace thalweg {
 
-/// f(w) = Σ log(1 + exp(−yᵢ·xᵢᵀw)) + ½·l2·‖w‖², for labels ±1 or 0 and 1. It refers to X, dense
-/// or sparse, which must outlive it.
+/// f(w) = Σ log(1 + exp(−yᵢ·xᵢᵀw)) + ½·l2·‖w‖², for labels ±1 or 0 and 1. X, dense or sparse, is
+/// kept as the A of a Quadratic is.
 class Logistic final : public detail::LinearModel {
  public:
   /// `threads` is for the products, as in the options.
   template <class MatrixType>
-  Logistic(const MatrixType& x, Vector y, double l2 = 0, int threads = 0)
-      : LinearModel(detail::make_data(x, threads), std::move(y), l2, threads) {
+  Logistic(MatrixType&& x, Vector y, double l2 = 0, int threads = 0)
+      : LinearModel(detail::lasting_view_of(std::forward<MatrixType>(x)), std::move(y), l2,
+                    threads) {
     const auto labels = y_.array();
     const bool signs = (labels.abs() == 1).all();
     detail::require(signs || (labels == 0 || labels == 1).all(),

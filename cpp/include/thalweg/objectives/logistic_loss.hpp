@@ -1,6 +1,6 @@
 #pragma once
 
-#include "thalweg/core/space.hpp"
+#include "thalweg/run/space.hpp"
 
 // log(1 + e⁻ᵐ) of a margin m = y·z, and its derivatives. Everything is written in t = e^−|m|, which
 // cannot overflow.

@@ -3,9 +3,9 @@
 #include <cstdint>
 #include <memory>
 
-#include "thalweg/core/line.hpp"
 #include "thalweg/core/types.hpp"
-#include "thalweg/operators/operator.hpp"
+#include "thalweg/linear/working_system.hpp"
+#include "thalweg/run/line.hpp"
 
 namespace thalweg {
 namespace detail {
@@ -48,6 +48,12 @@ class Objective : public detail::Interface {
 
   /// The Hessian, if it is a given matrix.
   virtual detail::Operator* constant_hessian() { return nullptr; }
+
+  /// What linear CG is to iterate with on that Hessian, if its entries are known. Else null.
+  virtual std::unique_ptr<detail::WorkingSystem> hessian_system(
+      const detail::SystemRequest& /*request*/, detail::Evaluator& /*evaluator*/) {
+    return nullptr;
+  }
 
   /// The diagonal of a typical Hessian, which tells how the unknowns are scaled, or null.
   virtual const Vector* hessian_diagonal() { return nullptr; }

@@ -2,8 +2,8 @@
 
 #include <cmath>
 
-#include "thalweg/core/line.hpp"
 #include "thalweg/objectives/evaluator.hpp"
+#include "thalweg/run/line.hpp"
 
 namespace thalweg::detail {
 

@@ -8,16 +8,23 @@
 #include "thalweg/objectives/objective.hpp"
 #include "thalweg/objectives/parabola.hpp"
 #include "thalweg/operators/from_eigen.hpp"
+#include "thalweg/operators/make.hpp"
+
+#ifndef THALWEG_COMPILED
+#include "thalweg/linear/chooser.hpp"
+#endif
 
 namespace thalweg {
 
-/// f(x) = ½xᵀAx + dᵀx + c, for a symmetric A. It refers to A, which must outlive it.
+/// f(x) = ½xᵀAx + dᵀx + c, for a symmetric A. It takes over an A that is a temporary, and refers to
+/// any other, which must outlive it.
 class Quadratic final : public Objective {
  public:
   /// An empty d means zeros. `threads` is for the products, as in the options.
-  template <class MatrixType>
-  explicit Quadratic(const MatrixType& a, Vector d = {}, double c = 0, int threads = 0)
-      : a_(detail::make_operator(a, threads)),
+  template <class MatrixType, class = std::enable_if_t<detail::is_matrix<MatrixType>>>
+  explicit Quadratic(MatrixType&& a, Vector d = {}, double c = 0, int threads = 0)
+      : view_(detail::lasting_view_of(std::forward<MatrixType>(a))),
+        a_(detail::make_operator(view_, threads)),
         d_(std::move(d)),
         c_(c),
         space_(a_->size(), threads) {
@@ -31,6 +38,11 @@ class Quadratic final : public Objective {
 
   Index size() const override { return d_.size(); }
   detail::Operator* constant_hessian() override { return a_.get(); }
+  std::unique_ptr<detail::WorkingSystem> hessian_system(const detail::SystemRequest& request,
+                                                        detail::Evaluator& evaluator) override {
+    if (!view_.has_entries()) return nullptr;
+    return detail::make_chooser(*a_, request, evaluator.space(), evaluator.timer());
+  }
   bool is_quadratic() const override { return true; }
   bool is_stationary_at_origin() const override { return homogeneous_; }
 
@@ -85,7 +97,8 @@ class Quadratic final : public Objective {
     Vector product_;
   };
 
-  detail::OperatorHandle a_;
+  detail::MatrixView view_;
+  std::unique_ptr<detail::Operator> a_;
   Vector d_;
   double c_;
   detail::Space space_;

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/core/line.hpp"
 #include "thalweg/objectives/noise_meter.hpp"
+#include "thalweg/run/line.hpp"
 
 namespace thalweg::detail {
 
@@ -114,6 +114,7 @@ class SampledLine final : public Line {
     if (falls_without_end(tally[1])) throw Halt{Status::unbounded};
   }
 
+  /// f < −10¹⁰⁰·max(1, |f₀|, ‖g₀‖·L), or Δφ < 0 with ‖x‖ > 10¹⁰⁰·L, where L = max(1, ‖x₀‖).
   bool falls_without_end(double x_peak) const {
     const double length = max(1.0, state_.start_x_peak);
     const double height = max(max(1.0, abs(state_.start_f)), state_.start_grad_peak * length);
@@ -127,7 +128,8 @@ class SampledLine final : public Line {
     return state_.feasible.slope_of_path(trial().x, trial().g, state_.p);
   }
 
-  /// φ′ from two more values, in place of the n or 2n that a gradient takes.
+  /// φ′ ≈ (φ(α + h) − φ(α − h))/2h, from two more values in place of the n or 2n that a gradient
+  /// takes.
   double difference_along() {
     const double step = FiniteDifferences::central_step / evaluator_.spread(state_.p);
     state_.probe.x = trial().x + step * state_.p;
@@ -138,7 +140,7 @@ class SampledLine final : public Line {
     return clear ? (ahead - behind) / (2 * step) : slope_from_gradient();
   }
 
-  /// True if f stayed put, or rose by several times what it should have fallen.
+  /// Δφ = 0, or Δφ > 4α|φ′₀|: f stayed put, or rose by several times what it should have fallen.
   bool is_odd() const { return sample_.change == 0 || sample_.change > -4 * sample_.linear_change; }
 
   /// Differences measure the noise at the start, and after a search that fails.
@@ -160,24 +162,25 @@ class SampledLine final : public Line {
     return (contradicts || trials_ == many_trials) && may_measure();
   }
 
-  /// True if f rose by a trifle or stayed put, over a step far too short to explain that, or by no
-  /// more than the rounding that a sum of n terms can have.
+  /// True if an odd change d (Δφ, or α|φ′₀| if f stayed put) has noise < d < 10⁻⁶·max(|f|, f₀ − f),
+  /// and either d < nε|f|, the rounding in a sum of n terms, or the step is too short to explain
+  /// it.
   bool may_be_noise() {
-    const double trifle = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
+    const double largest_noise = 1e-6 * max(abs(state_.now.f), state_.start_f - state_.now.f);
     const double surprise = sample_.change == 0 ? -sample_.linear_change : sample_.change;
-    if (!(is_odd() && surprise > noise() && surprise < trifle)) return false;
+    if (!(is_odd() && surprise > noise() && surprise < largest_noise)) return false;
     const auto terms = static_cast<double>(space().dimension());
     return surprise < terms * epsilon * abs(state_.now.f) || is_short();
   }
 
-  /// Entry by entry, or else by far in the norm, as an entry that stays near 0 has no scale.
+  /// α|pᵢ| < 10⁻⁵|xᵢ| for all i, or α‖p‖ < 10⁻⁹‖x‖, as an entry that stays near 0 has no scale.
   bool is_short() {
     return sample_.alpha * epsilon < short_step * resolution() ||
            sample_.alpha * space().norm(state_.p, infinity) < 1e-4 * short_step * state_.x_peak;
   }
 
-  // Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a value
-  // which the slopes at both ends rule out.
+  /// Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a value
+  /// which the slopes at both ends rule out: Δφ > 4α|φ′|, or Δφ = 0 while φ′ < ½|φ′₀|.
   void learn_noise() {
     if (sample_.change > 4 * sample_.alpha * abs(sample_.slope))
       state_.noise.seen = 4 * sample_.change;

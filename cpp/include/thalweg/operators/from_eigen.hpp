@@ -5,29 +5,11 @@
 #include <type_traits>
 #include <utility>
 
-#include "thalweg/operators/data_matrix.hpp"
-#include "thalweg/operators/dense.hpp"
-#include "thalweg/operators/matrix_free.hpp"
-#include "thalweg/operators/sparse.hpp"
+#include "thalweg/operators/matrix_view.hpp"
 
-// Wraps Eigen's matrices in place. Only one that has no contiguous lines of numbers is evaluated.
+// Views Eigen's matrices in place. Only one that has no contiguous lines of numbers is evaluated.
 
 namespace thalweg::detail {
-
-/// Shared, so that it can also keep alive a matrix that had to be evaluated.
-using OperatorHandle = std::shared_ptr<Operator>;
-using DataHandle = std::shared_ptr<DataMatrix>;
-
-/// Evaluates `a` as a Plain, and returns what `wrap` makes of that, which then owns it.
-template <class Plain, class Derived, class Wrap>
-auto wrap_copy(const Derived& a, const Wrap& wrap) {
-  static_assert(std::is_arithmetic_v<typename Derived::Scalar>, "the matrix must be real");
-  auto copy = std::make_shared<const Plain>(a.template cast<double>());
-  auto wrapper = wrap(*copy);
-  auto* address = wrapper.get();
-  using Both = std::pair<decltype(copy), decltype(wrapper)>;
-  return decltype(wrapper)(std::make_shared<Both>(std::move(copy), std::move(wrapper)), address);
-}
 
 template <class Derived, class... Scalars>
 inline constexpr bool has_entries_of = (std::is_same_v<typename Derived::Scalar, Scalars> || ...);
@@ -36,100 +18,96 @@ template <class Derived>
 inline constexpr bool is_stored =
     (Derived::Flags & (Eigen::DirectAccessBit | Eigen::CompressedAccessBit)) != 0;
 
-template <class Derived>
-using SparseCopy = Eigen::SparseMatrix<double, Eigen::RowMajor, typename Derived::StorageIndex>;
+template <class Int>
+using WideEnough = std::conditional_t<sizeof(Int) <= 4, std::int32_t, std::int64_t>;
 
 template <class Derived>
-auto lines_of(const Derived& a, const char* name) {
-  const SparseView<typename Derived::StorageIndex> view{
-      a.valuePtr(), a.innerIndexPtr(), a.outerIndexPtr(), a.outerSize(), a.innerSize()};
-  require_sound_indices(view, view.entries(), name);
+MatrixView view_of(const Eigen::MatrixBase<Derived>& a);
+template <class Derived>
+MatrixView view_of(const Eigen::SparseMatrixBase<Derived>& a);
+
+inline MatrixView view_of(const MatrixFree& a) { return {a.size, a.size, a}; }
+inline MatrixView view_of(const MatrixView& a) { return a; }
+
+template <class Plain>
+MatrixView owning_view(const std::shared_ptr<Plain>& a) {
+  MatrixView view = view_of(*a);
+  if (!view.owner) view.owner = a;
+  return view;
+}
+
+template <class Plain, class Derived>
+MatrixView view_of_copy(const Derived& a) {
+  static_assert(std::is_arithmetic_v<typename Derived::Scalar>, "the matrix must be real");
+  MatrixView view = owning_view(std::make_shared<Plain>(a.template cast<double>()));
+  view.was_single = has_entries_of<Derived, float>;
   return view;
 }
 
 template <class Derived>
-bool is_packed(const Derived& a) {
-  return a.isCompressed() && a.outerIndexPtr()[0] == 0;
-}
-
-template <class Derived>
-OperatorHandle make_operator(const Eigen::MatrixBase<Derived>& a, int threads) {
-  require_square(a.rows(), a.cols());
-  const auto wrap = [threads](const auto& stored) -> OperatorHandle {
-    using Scalar = typename std::decay_t<decltype(stored)>::Scalar;
-    const SquareView<Scalar> view{stored.data(), stored.rows(), stored.outerStride()};
-    return std::make_shared<DenseOperator<Scalar>>(view, stored.IsRowMajor != 0, threads);
-  };
+MatrixView view_of(const Eigen::MatrixBase<Derived>& a) {
   if constexpr (has_entries_of<Derived, double, float> && is_stored<Derived>) {
-    if (a.derived().innerStride() == 1) return wrap(a.derived());
+    const Derived& stored = a.derived();
+    const DenseEntries<typename Derived::Scalar> entries{stored.data(), stored.outerStride()};
+    if (stored.innerStride() == 1) return {a.rows(), a.cols(), entries, Derived::IsRowMajor != 0};
   }
-  return wrap_copy<Matrix>(a.derived(), wrap);
+  return view_of_copy<Matrix>(a.derived());
 }
 
 template <class Derived>
-OperatorHandle make_operator(const Eigen::SparseMatrixBase<Derived>& a, int threads) {
-  require_square(a.rows(), a.cols());
-  const auto wrap = [threads](const auto& stored) -> OperatorHandle {
-    return std::make_shared<SparseOperator<typename Derived::StorageIndex>>(
-        lines_of(stored, "A"), stored.IsRowMajor != 0, threads,
-        symmetry_tolerance<typename Derived::Scalar>);
-  };
-  if constexpr (has_entries_of<Derived, double> && is_stored<Derived>) {
-    if (is_packed(a.derived())) return wrap(a.derived());
+MatrixView view_of(const Eigen::SparseMatrixBase<Derived>& a) {
+  using Int = WideEnough<typename Derived::StorageIndex>;
+  if constexpr (has_entries_of<Derived, double> && is_stored<Derived> &&
+                sizeof(Int) == sizeof(typename Derived::StorageIndex)) {
+    const Derived& stored = a.derived();
+    if (stored.isCompressed() && stored.outerIndexPtr()[0] == 0) {
+      // Which of long and long long is int64_t depends on the system.
+      const SparseView<Int> lines{stored.valuePtr(),
+                                  reinterpret_cast<const Int*>(stored.innerIndexPtr()),
+                                  reinterpret_cast<const Int*>(stored.outerIndexPtr()),
+                                  stored.outerSize(), stored.innerSize()};
+      return {a.rows(), a.cols(), lines, Derived::IsRowMajor != 0, stored.nonZeros()};
+    }
   }
-  return wrap_copy<SparseCopy<Derived>>(a.derived(), wrap);
+  return view_of_copy<Eigen::SparseMatrix<double, Eigen::RowMajor, Int>>(a.derived());
 }
 
-inline OperatorHandle make_operator(const MatrixFree& a, int /*threads*/) {
-  return std::make_shared<SymmetricMap>(a);
-}
+template <class Type>
+inline constexpr bool holds_its_entries = std::is_base_of_v<Eigen::PlainObjectBase<Type>, Type>;
 
-inline OperatorHandle make_operator(OperatorHandle a, int /*threads*/) { return a; }
+template <class Scalar, int Options, class Int>
+inline constexpr bool holds_its_entries<Eigen::SparseMatrix<Scalar, Options, Int>> = true;
+
+/// A view that may outlast the call: it takes over a matrix that is a temporary.
+template <class Type>
+MatrixView lasting_view_of(Type&& a) {
+  using Plain = std::decay_t<Type>;
+  if constexpr (std::is_lvalue_reference_v<Type> || !holds_its_entries<Plain>) {
+    return view_of(a);
+  } else if constexpr (std::is_const_v<Type>) {
+    return owning_view(std::make_shared<Plain>(a));
+  } else {
+    auto kept = std::make_shared<Plain>();
+    kept->swap(a);  // a sparse matrix of Eigen 3.4 cannot be moved
+    return owning_view(kept);
+  }
+}
 
 template <class Type, class = void>
 inline constexpr bool is_matrix = false;
 
 template <class Type>
-inline constexpr bool
-    is_matrix<Type, std::void_t<decltype(make_operator(std::declval<const Type&>(), 0))>> = true;
+inline constexpr bool is_matrix<Type, std::void_t<decltype(view_of(std::declval<const Type&>()))>> =
+    true;
 
-/// A matrix as it is, or a callable as a MatrixFree that refers to it.
+/// A view of a matrix, or of a callable that multiplies vectors of the given size.
 template <class Type>
-decltype(auto) as_matrix(const Type& a, [[maybe_unused]] Index size) {
+MatrixView view_of(const Type& a, [[maybe_unused]] Index size) {
   if constexpr (is_matrix<Type>) {
-    return a;
+    return view_of(a);
   } else {
-    return MatrixFree{size, std::cref(a)};
+    return view_of(MatrixFree{size, std::cref(a)});
   }
 }
-
-template <class Derived>
-DataHandle make_data(const Eigen::MatrixBase<Derived>& x, int threads) {
-  const auto wrap = [threads](const auto& stored) -> DataHandle {
-    const bool by_rows = stored.IsRowMajor != 0;
-    const DenseData::Lines lines(stored.data(), by_rows ? stored.cols() : stored.rows(),
-                                 by_rows ? stored.rows() : stored.cols(),
-                                 Eigen::OuterStride<>(stored.outerStride()));
-    return std::make_shared<DenseData>(lines, by_rows, threads);
-  };
-  if constexpr (has_entries_of<Derived, double> && is_stored<Derived>) {
-    if (x.derived().innerStride() == 1) return wrap(x.derived());
-  }
-  return wrap_copy<Matrix>(x.derived(), wrap);
-}
-
-template <class Derived>
-DataHandle make_data(const Eigen::SparseMatrixBase<Derived>& x, int threads) {
-  const auto wrap = [threads](const auto& stored) -> DataHandle {
-    return std::make_shared<SparseData<typename Derived::StorageIndex>>(
-        lines_of(stored, "X"), stored.IsRowMajor != 0, threads);
-  };
-  if constexpr (has_entries_of<Derived, double> && is_stored<Derived>) {
-    if (is_packed(x.derived())) return wrap(x.derived());
-  }
-  return wrap_copy<SparseCopy<Derived>>(x.derived(), wrap);
-}
-
-inline DataHandle make_data(DataHandle x, int /*threads*/) { return x; }
 
 }  // namespace thalweg::detail

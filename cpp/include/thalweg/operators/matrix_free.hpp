@@ -3,21 +3,11 @@
 #include <functional>
 #include <utility>
 
-#include "thalweg/core/space.hpp"
+#include "thalweg/operators/matrix_view.hpp"
 #include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
 
-namespace thalweg {
-
-/// Writes the product with its first argument into its second, which already has the right size.
-using LinearMap = std::function<void(const Vector&, Vector&)>;
-
-/// A symmetric matrix that is known only by its products.
-struct MatrixFree {
-  Index size = 0;
-  LinearMap apply;
-};
-
-namespace detail {
+namespace thalweg::detail {
 
 class MatrixFreeOperator : public Operator {
  public:
@@ -85,5 +75,4 @@ class SymmetricMap final : public MatrixFreeOperator {
   bool tested_ = false;
 };
 
-}  // namespace detail
-}  // namespace thalweg
+}  // namespace thalweg::detail

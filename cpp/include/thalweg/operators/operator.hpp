@@ -88,6 +88,11 @@ inline Index negative_diagonal_entry(const Operator& a) {
   return -1;
 }
 
+inline void require_entries(bool are_known) {
+  require(are_known,
+          "precondition names a method that needs a matrix's entries; pass an operator instead");
+}
+
 inline void require_square(Index rows, Index columns) {
   require(rows == columns, "A must be square, but is ", rows, " x ", columns,
           "; for a rectangular system, minimise a LeastSquares objective");

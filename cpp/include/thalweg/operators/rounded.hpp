@@ -3,11 +3,11 @@
 #include <algorithm>
 #include <vector>
 
-#include "thalweg/core/space.hpp"
-#include "thalweg/core/timer.hpp"
 #include "thalweg/kernels/rounded_product.hpp"
 #include "thalweg/kernels/triangle_schedule.hpp"
 #include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
+#include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
 

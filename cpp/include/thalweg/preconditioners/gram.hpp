@@ -3,7 +3,7 @@
 #include <optional>
 
 #include "thalweg/operators/data_matrix.hpp"
-#include "thalweg/preconditioners/dense_cholesky.hpp"
+#include "thalweg/preconditioners/cholesky/dense.hpp"
 
 namespace thalweg::detail {
 

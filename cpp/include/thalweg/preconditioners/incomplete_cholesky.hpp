@@ -4,8 +4,7 @@
 #include <utility>
 #include <vector>
 
-#include "thalweg/core/timer.hpp"
-#include "thalweg/operators/operator.hpp"
+#include "thalweg/preconditioners/candidate.hpp"
 
 namespace thalweg::detail {
 
@@ -84,5 +83,31 @@ class IncompleteCholesky final : public Operator {
   Vector inverse_pivots_;
   Team team_;
 };
+
+class IncompleteCholeskyCandidate final : public Candidate {
+ public:
+  bool applies(const Operator& a) const override { return a.sparse_entries() != nullptr; }
+
+  /// It typically needs a third of Jacobi's iterations. Its solves cannot be shared out.
+  Estimate estimate(Operator& /*a*/, const Outlook& outlook, Timer& /*timer*/) override {
+    const Costs& costs = outlook.costs;
+    if (costs.entries > SparseTriangle::most_entries) return {};
+    return {(20 + costs.entries / costs.n / 2) * costs.entries,
+            (1.2 * costs.entries + 10 * costs.n) * costs.columns / costs.column_lanes(),
+            outlook.iterations / 3, 12 * costs.entries + 40 * costs.n};
+  }
+
+  std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool is_requested,
+                                  Timer& timer) override {
+    // A large shift leaves little of its strength. With 4n, any matrix is diagonally dominant.
+    auto factors = std::make_unique<IncompleteCholesky>(a);
+    return factors->factor(is_requested ? 4 * costs.n : 0.1, timer) ? std::move(factors) : nullptr;
+  }
+};
+
+inline std::unique_ptr<Candidate> make_incomplete_cholesky_candidate(
+    const Operator& /*a*/, const BuildSettings& /*settings*/) {
+  return std::make_unique<IncompleteCholeskyCandidate>();
+}
 
 }  // namespace thalweg::detail

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "thalweg/operators/operator.hpp"
+#include "thalweg/preconditioners/candidate.hpp"
 
 namespace thalweg::detail {
 
@@ -23,5 +23,23 @@ class Jacobi final : public Operator {
  private:
   Vector weights_;
 };
+
+/// "auto" starts with it, so never moves up to it.
+class JacobiCandidate final : public Candidate {
+ public:
+  bool applies(const Operator& /*a*/) const override { return false; }
+  Estimate estimate(Operator& /*a*/, const Outlook& /*outlook*/, Timer& /*timer*/) override {
+    return {};
+  }
+  std::unique_ptr<Operator> build(Operator& a, const Costs& /*costs*/, bool /*is_requested*/,
+                                  Timer& /*timer*/) override {
+    return std::make_unique<Jacobi>(*a.diagonal());
+  }
+};
+
+inline std::unique_ptr<Candidate> make_jacobi_candidate(const Operator& /*a*/,
+                                                        const BuildSettings& /*settings*/) {
+  return std::make_unique<JacobiCandidate>();
+}
 
 }  // namespace thalweg::detail

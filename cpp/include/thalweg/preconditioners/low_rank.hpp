@@ -4,8 +4,9 @@
 #include <cmath>
 #include <memory>
 
-#include "thalweg/operators/data_matrix.hpp"
-#include "thalweg/preconditioners/dense_cholesky.hpp"
+#include "thalweg/operators/data_storage.hpp"
+#include "thalweg/preconditioners/candidate.hpp"
+#include "thalweg/preconditioners/cholesky/dense.hpp"
 
 namespace thalweg::detail {
 
@@ -90,5 +91,38 @@ class LowRank final : public Operator {
   Vector projected_;
   Vector solved_;
 };
+
+class LowRankCandidate final : public Candidate {
+ public:
+  explicit LowRankCandidate(int threads) : threads_(threads) {}
+
+  bool applies(const Operator& a) const override { return a.dense_rows() != nullptr; }
+  bool takes_ranks() const override { return false; }
+
+  /// Where its first steps look promising, it typically leaves a quarter of the iterations.
+  Estimate estimate(Operator& /*a*/, const Outlook& outlook, Timer& /*timer*/) override {
+    const Costs& costs = outlook.costs;
+    const auto rank = static_cast<double>(LowRank::most_columns(static_cast<Index>(costs.n)));
+    if (8 * rank > costs.n) return {};  // a whole factor would cost little more
+    return {0.5 * costs.n * rank * rank, costs.n * rank * costs.columns / costs.lanes / 2,
+            min(outlook.iterations / 4, 4 * outlook.digits), 8 * costs.n * rank};
+  }
+
+  std::unique_ptr<Operator> build(Operator& a, const Costs& /*costs*/, bool is_requested,
+                                  Timer& timer) override {
+    auto made = std::make_unique<LowRank>(a);
+    const bool is_made =
+        (is_requested || made->looks_promising(timer)) && made->complete(threads_, timer);
+    return is_made ? std::move(made) : nullptr;
+  }
+
+ private:
+  int threads_;
+};
+
+inline std::unique_ptr<Candidate> make_low_rank_candidate(const Operator& /*a*/,
+                                                          const BuildSettings& settings) {
+  return std::make_unique<LowRankCandidate>(settings.threads);
+}
 
 }  // namespace thalweg::detail

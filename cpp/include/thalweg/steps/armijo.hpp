@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <memory>
+#include <tuple>
 
 #include "thalweg/steps/step_rule.hpp"
 
@@ -12,6 +13,9 @@ struct Armijo {
   double initial = 1;
   double shrink = 0.5;
   double slope = 1e-4;
+
+  static constexpr detail::StepTraits traits{"Armijo", detail::StepTraits::backtracking};
+  auto fields() { return std::tie(initial, shrink, slope); }
 };
 
 namespace detail {

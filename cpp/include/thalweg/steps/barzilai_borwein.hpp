@@ -10,7 +10,9 @@ namespace thalweg {
 
 /// For steepest descent: the step that would have been exact in the last iteration. f may rise,
 /// but not above its highest value in the last few iterations (Grippo, Lampariello and Lucidi).
-struct BarzilaiBorwein {};
+struct BarzilaiBorwein {
+  static constexpr detail::StepTraits traits{"BarzilaiBorwein", detail::StepTraits::search, true};
+};
 
 namespace detail {
 

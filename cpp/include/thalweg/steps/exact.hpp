@@ -7,7 +7,9 @@
 namespace thalweg {
 
 /// The minimiser along the line: −gᵀp / pᵀAp on a quadratic, else found by a search.
-struct Exact {};
+struct Exact {
+  static constexpr detail::StepTraits traits{"Exact"};
+};
 
 namespace detail {
 

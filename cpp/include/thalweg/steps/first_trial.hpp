@@ -2,8 +2,8 @@
 
 #include <cmath>
 
-#include "thalweg/core/line.hpp"
-#include "thalweg/core/state.hpp"
+#include "thalweg/run/line.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <tuple>
 
 #include "thalweg/steps/step_rule.hpp"
 
@@ -9,6 +10,9 @@ namespace thalweg {
 /// The same α in every iteration, even when f rises.
 struct Fixed {
   double size = 0;
+
+  static constexpr detail::StepTraits traits{"Fixed", detail::StepTraits::constant};
+  auto fields() { return std::tie(size); }
 };
 
 namespace detail {
@@ -22,7 +26,6 @@ class FixedRule final : public StepRule {
   double choose(Line& /*line*/, const State& /*state*/, const Proposal& /*proposal*/) override {
     return size_;
   }
-  bool searches() const override { return false; }
 
  private:
   double size_;

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "thalweg/core/line.hpp"
+#include "thalweg/run/line.hpp"
 
 // Minimisers of models through two samples of a line. Each is NaN if its model has no minimum.
 

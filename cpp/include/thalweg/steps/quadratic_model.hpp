@@ -8,7 +8,9 @@
 namespace thalweg {
 
 /// α = −gᵀp / pᵀHp, with a search in its place where pᵀHp ≤ 0 or the step would raise f.
-struct QuadraticModel {};
+struct QuadraticModel {
+  static constexpr detail::StepTraits traits{"QuadraticModel"};
+};
 
 namespace detail {
 

@@ -2,6 +2,7 @@
 
 #include <functional>
 #include <memory>
+#include <tuple>
 #include <utility>
 
 #include "thalweg/steps/step_rule.hpp"
@@ -11,6 +12,9 @@ namespace thalweg {
 /// α = size(k) in iteration k = 1, 2, …, even when f rises.
 struct Schedule {
   std::function<double(Count)> size;
+
+  static constexpr detail::StepTraits traits{"Schedule", detail::StepTraits::scheduled};
+  auto fields() { return std::tie(size); }
 };
 
 namespace detail {
@@ -27,8 +31,6 @@ class ScheduleRule final : public StepRule {
             " for k = ", state.nit + 1, "; it must give positive finite steps");
     return alpha;
   }
-
-  bool searches() const override { return false; }
 
  private:
   Schedule settings_;

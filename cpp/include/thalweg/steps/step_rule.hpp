@@ -4,13 +4,29 @@
 #include <cmath>
 
 #include "thalweg/core/checkpoint.hpp"
-#include "thalweg/core/line.hpp"
-#include "thalweg/core/state.hpp"
+#include "thalweg/run/line.hpp"
+#include "thalweg/run/state.hpp"
 
 namespace thalweg::detail {
 
 /// The step that says no acceptable one was found.
 inline constexpr double no_step = 0;
+
+/// What a step rule says of itself, as the static member `traits` of its settings.
+struct StepTraits {
+  enum Kind : std::uint8_t {
+    search,        ///< It looks at f, and is indifferent to the length of p.
+    backtracking,  ///< It looks at f, from a step that is given.
+    constant,      ///< The same step each time, whatever f does.
+    scheduled,     ///< A step that is given, whatever f does.
+  };
+
+  const char* name;
+  Kind kind = search;
+  bool needs_gradient = false;  ///< Whether it serves only a method that follows the gradient.
+
+  bool searches() const { return kind == search || kind == backtracking; }
+};
 
 /// Chooses how far to go along a line. As with a direction, only `learn` and `reset` may change
 /// what `persist` saves.
@@ -18,9 +34,6 @@ class StepRule : public Interface {
  public:
   /// Returns α > 0, or `no_step`.
   virtual double choose(Line& line, const State& state, const Proposal& proposal) = 0;
-
-  /// False for a rule that takes its step without looking at f.
-  virtual bool searches() const { return true; }
 
   virtual void learn(const State& /*state*/) {}
   virtual void reset() {}

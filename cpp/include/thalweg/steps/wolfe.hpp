@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <optional>
+#include <tuple>
 
 #include "thalweg/steps/bracketing.hpp"
 #include "thalweg/steps/exact.hpp"
@@ -14,6 +15,9 @@ struct Wolfe {
   /// Left empty, it is loose for Newton-like directions and tight for the others, and Newton's
   /// method asks for a slope of at least 0.2.
   std::optional<double> curvature{};
+
+  static constexpr detail::StepTraits traits{"Wolfe"};
+  auto fields() { return std::tie(slope, curvature); }
 };
 
 namespace detail {

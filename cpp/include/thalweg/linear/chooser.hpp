@@ -1,0 +1,235 @@
+#pragma once
+
+#include <array>
+#include <cmath>
+#include <memory>
+
+#include "thalweg/linear/forecast.hpp"
+#include "thalweg/linear/rounding.hpp"
+#include "thalweg/linear/working_system.hpp"
+#include "thalweg/operators/matrix_free.hpp"
+#include "thalweg/preconditioners/registry.hpp"
+
+namespace thalweg::detail {
+
+/// Chooses what CG iterates with. It starts cheap, and moves up to a stronger preconditioner when
+/// that costs less than the iterations that are left. In a shared run each rank builds for its own
+/// block, and all change together, by the estimates of the slowest.
+class Chooser final : public WorkingSystem {
+ public:
+  Chooser(Operator& a, const SystemRequest& request, const Space& space, Timer& timer)
+      : WorkingSystem(a, nullptr),
+        block_(a.own_block() != nullptr ? *a.own_block() : a),
+        space_(space),
+        timer_(timer),
+        settings_{request.threads, request.precision != Precision::full && !space.is_shared()},
+        rounding_(a, request.precision, request.threads) {
+    if (const auto* map = std::get_if<LinearMap>(&request.precondition)) {
+      adopt("operator", together(space.ranks(), [&] {
+              return std::make_unique<MatrixFreeOperator>(*map, a.size(), "precondition",
+                                                          space.ranks());
+            }));
+      return;
+    }
+    const Precondition kind = std::get<Precondition>(request.precondition);
+    is_automatic_ = kind == Precondition::automatic && a.diagonal() != nullptr;
+    if (is_automatic_ && has_uneven_diagonal())
+      adopt("jacobi", std::make_unique<Jacobi>(*a.diagonal()));
+    for (std::size_t k = 0; k < registry.size(); ++k) {
+      if (registry.at(k).kind != kind) continue;
+      require_entries(a.diagonal() != nullptr);
+      require(!space.is_shared() || candidate(k).takes_ranks(), "precondition ",
+              registry.at(k).name, " cannot be used with comm; use auto");
+      requested_ = k;
+    }
+  }
+
+  const char* precondition_name() const override { return name_; }
+  const char* precision_name() const override { return has_rounded_ ? "mixed" : "double"; }
+
+  bool review(const Pace& pace) override {
+    const Count generation = generation_;
+    if (requested_ != nobody) build(requested_, pace, true);
+    if (pace.iterations == 0) {
+      forecast_.restart(pace);
+      round(0, pace);
+    } else if (generation == generation_ && forecast_.update(pace)) {
+      round(forecast_.left(), pace);
+      if (is_automatic_ || has_rounded_factor()) upgrade(pace);
+    }
+    if (generation != generation_) forecast_.restart(pace);
+    return generation != generation_;
+  }
+
+  bool fall_back() override {
+    use_working(matrix());
+    if (rounding_.drop()) return true;
+    if (has_rounded_factor()) requested_ = current_;
+    return has_rounded_factor();
+  }
+
+ private:
+  static constexpr std::size_t nobody = registry.size();
+
+  /// CG often stagnates before its residual falls. So a forecast is trusted up to this many times
+  /// the iterations done, and a set-up starts only once those have cost a fifth as much.
+  static constexpr double trusted_horizon = 5;
+  /// A candidate that would be best within this many times them is waited for.
+  static constexpr double far_horizon = 15;
+
+  Candidate& candidate(std::size_t k) {
+    std::unique_ptr<Candidate>& made = candidates_.at(k);
+    if (!made) made = registry.at(k).make(block_, settings_);
+    return *made;
+  }
+
+  bool has_rounded_factor() { return current_ != nobody && candidate(current_).is_rounded(); }
+
+  /// A constant diagonal changes nothing, and would only be read in each iteration.
+  bool has_uneven_diagonal() const {
+    const Vector& diagonal = *block_.diagonal();
+    std::array<double, 2> peaks{-infinity, -infinity};
+    if (diagonal.size() > 0) peaks = {diagonal.maxCoeff(), -diagonal.minCoeff()};
+    space_.combine(peaks.data(), 0, 2);
+    return peaks[0] > -peaks[1];
+  }
+
+  void adopt(const char* name, std::unique_ptr<Operator> made) {
+    owned_ = std::move(made);
+    use_preconditioner(owned_.get());
+    name_ = name;
+    ++generation_;
+  }
+
+  void round(double iterations, const Pace& pace) {
+    rounding_.consider(iterations, pace.columns, timer_);
+    use_working(rounding_.working());
+    has_rounded_ = has_rounded_ || is_rounded();
+  }
+
+  /// Runs work that writes figures, and gives each rank the largest. If time runs out on any rank,
+  /// it throws Halt on all.
+  template <std::size_t Count, class Work>
+  std::array<double, Count + 1> slowest(const Work& work) {
+    std::array<double, Count + 1> figures{};
+    attempt(space_.ranks(), [&] {
+      try {
+        if (block_.size() > 0) work(figures.data());
+      } catch (const Halt&) {
+        figures.back() = 1;
+      }
+    });
+    space_.combine(figures.data(), 0, Count + 1);
+    if (figures.back() > 0) throw Halt{Status::max_time};
+    return figures;
+  }
+
+  void build(std::size_t k, const Pace& pace, bool is_requested) {
+    Candidate& chosen = candidate(k);
+    if (chosen.is_exact()) {  // it needs the memory of what it replaces
+      use_working(matrix());
+      rounding_.forgo();
+      adopt("none", nullptr);
+      current_ = nobody;
+    }
+    std::unique_ptr<Operator> made;
+    const bool has_failed =
+        slowest<1>([&](double* failed) {
+          made = chosen.build(block_, Costs(block_, pace.columns), is_requested, timer_);
+          *failed = made ? 0 : 1;
+        })[0] > 0;
+    if (has_failed && (is_requested || chosen.is_exact()))
+      throw Halt{Status::not_positive_definite};
+    is_tried_.at(k) = true;
+    if (has_failed) return;
+    adopt(registry.at(k).name, made ? std::move(made) : std::make_unique<Jacobi>(Vector()));
+    current_ = k;
+    requested_ = nobody;
+    has_rounded_ = has_rounded_ || chosen.is_rounded();
+    is_automatic_ = is_automatic_ && !chosen.is_exact();
+  }
+
+  bool is_open(std::size_t k) {
+    if (k == current_) return has_rounded_factor();
+    return is_automatic_ && !is_tried_.at(k) && candidate(k).applies(block_) &&
+           (!space_.is_shared() || candidate(k).takes_ranks());
+  }
+
+  /// Of the rank's part of a product and the vector work.
+  double iteration_cost(const Costs& costs, double bytes) const {
+    // Dense rows are half of the block, and all of the coupling beside it.
+    const double reach =
+        costs.is_dense ? 2 * static_cast<double>(space_.dimension()) / costs.n - 1 : 1;
+    return reach * costs.iteration(bytes);
+  }
+
+  /// On a mesh, even exact blocks take about the root of the iterations, and more for more cuts.
+  double least_iterations(double left) const {
+    const double ranks = space_.is_shared() ? space_.ranks()->count() : 1;
+    return ranks > 1 ? 3 * std::sqrt(left * std::sqrt(ranks)) : 0;
+  }
+
+  /// The cost of the rest of the run with candidate k, or infinity.
+  double cost_with(std::size_t k, const Estimate& estimate, const Outlook& outlook) {
+    const double bytes = candidate(k).is_exact() ? 8 : rounding_.bytes();
+    const double iterations = max(estimate.iterations, least_iterations(outlook.iterations));
+    return estimate.setup +
+           iterations * (iteration_cost(outlook.costs, bytes) + estimate.application);
+  }
+
+  void upgrade(const Pace& pace) {
+    const double near = min(forecast_.left(), trusted_horizon * forecast_.done());
+    const double far = min(forecast_.left(), far_horizon * forecast_.done());
+    // For each candidate its cost up to the far horizon, and up to the near one if it is ready.
+    constexpr std::size_t each = 2 * nobody;
+    std::array<double, nobody> applications{};
+    const auto figures = slowest<each + 1>([&](double* costs_of) {
+      const Costs costs(block_, pace.columns);
+      const double cost = costs_of[each] = iteration_cost(costs, rounding_.bytes()) + application_;
+      const Outlook outlook{costs, far, std::log10(pace.remaining), near * cost,
+                            forecast_.done() * cost};
+      for (std::size_t k = 0; k < nobody; ++k) {
+        const Estimate estimate =
+            is_open(k) ? candidate(k).estimate(block_, outlook, timer_) : Estimate{};
+        costs_of[k] = cost_with(k, estimate, outlook);
+        const bool may_pay = costs_of[k] < far * cost;
+        if (may_pay && !fits_in_memory(estimate.bytes)) costs_of[k] = infinity;
+        costs_of[nobody + k] = estimate.is_guess ? infinity : estimate.setup;
+        applications.at(k) = estimate.application;
+      }
+    });
+    const auto best = static_cast<std::size_t>(
+        std::min_element(figures.begin(), figures.begin() + nobody) - figures.begin());
+    if (!(figures.at(best) < far * figures[each] &&
+          figures.at(nobody + best) < near * figures[each]))
+      return;
+    build(best, pace, false);
+    if (current_ == best) application_ = applications.at(best);
+  }
+
+  Operator& block_;
+  const Space& space_;
+  Timer& timer_;
+  BuildSettings settings_;
+  Rounding rounding_;
+  Forecast forecast_;
+
+  std::array<std::unique_ptr<Candidate>, nobody> candidates_;
+  std::array<bool, nobody> is_tried_{};
+  std::size_t current_ = nobody;
+  std::size_t requested_ = nobody;  ///< To be built before the next iteration.
+  std::unique_ptr<Operator> owned_;
+  const char* name_ = "none";
+  double application_ = 0;  ///< The cost of applying it.
+  Count generation_ = 0;
+  bool is_automatic_ = false;  ///< Whether a stronger preconditioner may still be chosen.
+  bool has_rounded_ = false;
+};
+
+THALWEG_ENTRY std::unique_ptr<WorkingSystem> make_chooser(Operator& a, const SystemRequest& request,
+                                                          const Space& space, Timer& timer,
+                                                          SameFlags /*flags*/) {
+  return std::make_unique<Chooser>(a, request, space, timer);
+}
+
+}  // namespace thalweg::detail

@@ -1,0 +1,150 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "thalweg/linear/cg.hpp"
+#include "thalweg/linear/residual_check.hpp"
+#include "thalweg/linear/working_system.hpp"
+
+namespace thalweg::detail {
+
+struct Tolerances {
+  double rtol = 0;
+  double atol = 0;
+  Count maxiter = 0;
+  bool verify = true;  ///< False where a rough answer will do and a product is dear.
+};
+
+/// The one linear loop: CG on a working system, within the limits, under the residual check.
+class LinearLoop {
+ public:
+  LinearLoop(const Space& space, WorkingSystem& system, Timer& timer)
+      : space_(space), system_(system), timer_(timer), cg_(space), check_(space, system) {}
+
+  /// Makes room for `count` right-hand sides. The caller then fills in each `b` and `x`.
+  std::vector<Column>& prepare(Index count) {
+    const auto size = static_cast<std::size_t>(count);
+    while (columns_.size() > size) columns_.pop_back();
+    columns_.reserve(size);
+    while (columns_.size() < size) columns_.emplace_back(space_.size(), space_.dimension());
+    active_.reserve(size);
+    cg_.reserve(size);
+    check_.reserve(size);
+    return columns_;
+  }
+
+  std::vector<Column>& columns() { return columns_; }
+  const std::vector<Column>& columns() const { return columns_; }
+  Count iterations() const { return iterations_; }
+  Count products() const { return products_ + check_.products(); }
+
+  /// Takes the residuals of the starting points.
+  void start(const Tolerances& tolerances) {
+    tolerances_ = tolerances;
+    iterations_ = products_ = 0;
+    active_.clear();
+    for (Column& column : columns_) {
+      column.begin(space_.norm(column.b), tolerances.rtol, tolerances.atol);
+      active_.push_back(&column);
+    }
+    check_.start(active_);
+    const bool indefinite = space_.any(negative_diagonal_entry(system_.matrix()) >= 0);
+    for (Column* column : active_) {
+      if (indefinite && column->b_norm > 0) column->fail(Flaw::diagonal);
+    }
+    retire();
+  }
+
+  /// Takes one iteration. Returns false, having taken none, once every column has a status.
+  bool advance() {
+    while (!active_.empty() && may_iterate()) {
+      const bool moved = cg_.iterate(active_, system_.working(), system_.preconditioner());
+      ++products_;
+      iterations_ += moved ? 1 : 0;
+      if (!moved) explain_breakdown();
+      if (check_.review(active_, iterations_, tolerances_.verify)) retire();
+      if (moved) return true;
+    }
+    return false;
+  }
+
+  /// Gives the columns that are still running the status, unless they turn out to be solved.
+  void halt(Status status) {
+    for (Column* column : active_) {
+      column->status = status;
+      if (!column->checked) column->weigh_error();
+    }
+    active_.clear();
+  }
+
+  /// Leaves each column with its true residual, and each failed one at its best point.
+  void finish() { check_.finish(columns_); }
+
+ private:
+  /// One more iteration, and the check of the answer, which may read both triangles.
+  static constexpr int reserved_products = 3;
+
+  bool may_iterate() {
+    try {
+      if (iterations_ >= tolerances_.maxiter) {
+        halt(Status::max_iterations);
+      } else if (timer_.expired(reserved_products)) {
+        halt(Status::max_time);
+      } else {
+        review_system();
+      }
+    } catch (const Halt& reason) {
+      for (Column* column : active_) column->flaw = Flaw::pivot;
+      halt(reason.status);
+    }
+    return !active_.empty();
+  }
+
+  void review_system() {
+    const bool is_new = system_.review(pace());
+    check_.follow_system(active_, iterations_, is_new);
+    if (!is_new) return;
+    for (Column* column : active_) column->restart();
+    retire();
+  }
+
+  Pace pace() const {
+    Pace pace{iterations_, static_cast<Index>(active_.size()), 0};
+    for (const Column* column : active_) {
+      const double goal = std::max(column->target, epsilon * column->b_norm);
+      pace.remaining = std::max(pace.remaining, column->residual_norm() / goal);
+    }
+    return pace;
+  }
+
+  void explain_breakdown() {
+    // A rank's callback is heard in the first reduction, while x is still the iterate that it saw.
+    if (const auto reason = space_.reason_to_stop()) halt(*reason);
+    for (Column* column : active_) {
+      if (column->can_step()) continue;
+      column->fail(column->rz > 0 ? Flaw::curvature : Flaw::preconditioner);
+      if (!std::isfinite(column->curvature + column->rz)) column->status = Status::not_finite;
+    }
+  }
+
+  void retire() {
+    const auto ended = [](const Column* column) { return column->status.has_value(); };
+    active_.erase(std::remove_if(active_.begin(), active_.end(), ended), active_.end());
+    cg_.refresh();
+  }
+
+  const Space& space_;
+  WorkingSystem& system_;
+  Timer& timer_;
+  ConjugateGradient cg_;
+  ResidualCheck check_;
+  Tolerances tolerances_;
+  std::vector<Column> columns_;
+  Columns active_;
+  Count iterations_ = 0;
+  Count products_ = 0;
+};
+
+}  // namespace thalweg::detail

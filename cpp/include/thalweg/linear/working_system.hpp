@@ -1,0 +1,69 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/core/linkage.hpp"
+#include "thalweg/linear/options.hpp"
+#include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
+#include "thalweg/run/timer.hpp"
+
+namespace thalweg::detail {
+
+/// How a CG run is going.
+struct Pace {
+  Count iterations = 0;
+  Index columns = 0;     ///< Right-hand sides still being solved.
+  double remaining = 0;  ///< The largest factor by which one of their residuals has yet to fall.
+};
+
+/// The operator and the preconditioner that CG iterates with. In this base they are fixed.
+class WorkingSystem : public Interface {
+ public:
+  WorkingSystem(Operator& matrix, Operator* preconditioner)
+      : matrix_(matrix), working_(&matrix), preconditioner_(preconditioner) {}
+
+  /// The caller's matrix, by which every answer is judged.
+  Operator& matrix() const { return matrix_; }
+
+  /// The matrix in the recurrence, which may be a rounded copy.
+  Operator& working() const { return *working_; }
+  bool is_rounded() const { return working_ != &matrix_; }
+
+  /// Applies M⁻¹, or is null. One that has a `diagonal` is that diagonal.
+  Operator* preconditioner() const { return preconditioner_; }
+  void use_preconditioner(Operator* preconditioner) { preconditioner_ = preconditioner; }
+
+  // What a result says was used.
+  virtual const char* precondition_name() const { return ""; }
+  virtual const char* precision_name() const { return "double"; }
+
+  /// Called before each iteration. Returns true if the preconditioner changed. Throws Halt if time
+  /// ran out, or if a factorisation showed that A is not positive definite.
+  virtual bool review(const Pace& /*pace*/) { return false; }
+
+  /// Called on a breakdown or a stall. Returns true if it gave up an approximation to try again.
+  virtual bool fall_back() { return false; }
+
+ protected:
+  void use_working(Operator& working) { working_ = &working; }
+
+ private:
+  Operator& matrix_;
+  Operator* working_;
+  Operator* preconditioner_;
+};
+
+/// What the caller has asked of a working system.
+struct SystemRequest {
+  Preconditioner precondition;
+  Precision precision;
+  int threads;
+};
+
+/// The system that makes its own choices: see chooser.hpp. Collective.
+THALWEG_ENTRY std::unique_ptr<WorkingSystem> make_chooser(Operator& a, const SystemRequest& request,
+                                                          const Space& space, Timer& timer,
+                                                          SameFlags = {});
+
+}  // namespace thalweg::detail

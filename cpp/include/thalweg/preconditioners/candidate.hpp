@@ -1,0 +1,57 @@
+#pragma once
+
+#include <memory>
+
+#include "thalweg/preconditioners/costs.hpp"
+#include "thalweg/run/timer.hpp"
+
+namespace thalweg::detail {
+
+struct BuildSettings {
+  int threads = 0;
+  bool may_round = false;  ///< Whether a dense factor may be in single precision.
+};
+
+/// What a run is expected to cost as it is going, in the units of `Costs`.
+struct Outlook {
+  Costs costs;
+  double iterations = 0;  ///< Those that are left.
+  double digits = 0;      ///< That the residual has yet to fall.
+  double budget = 0;      ///< The most that a candidate is worth, and so may spend on an estimate.
+  double spent = 0;       ///< On iterations so far.
+};
+
+/// What the rest of the run would take with a candidate, in the same units.
+struct Estimate {
+  double setup = infinity;
+  double application = 0;
+  double iterations = 0;
+  double bytes = 0;
+  bool is_guess = false;  ///< If so, it may be waited for, but is not ready to be built.
+};
+
+/// A kind of preconditioner, as the chooser sees it. One object serves one matrix with known
+/// entries, which in a shared run is the rank's own block, and keeps what it has learnt about it.
+class Candidate : public Interface {
+ public:
+  /// Whether "auto" should consider it. Any candidate may be asked for by name.
+  virtual bool applies(const Operator& a) const = 0;
+
+  virtual Estimate estimate(Operator& a, const Outlook& outlook, Timer& timer) = 0;
+
+  /// Returns what applies M⁻¹. Null means that A is not positive definite or, unless the candidate
+  /// is exact or `is_requested`, only that it does not suit A.
+  virtual std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool is_requested,
+                                          Timer& timer) = 0;
+
+  /// Whether M is A, so that nothing is stronger and a rounded copy of A would save nothing.
+  virtual bool is_exact() const { return false; }
+
+  /// Whether the last build was in single precision, and the next would be in double.
+  virtual bool is_rounded() const { return false; }
+
+  /// Whether each rank may build one for its own block.
+  virtual bool takes_ranks() const { return true; }
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,5 @@
+// With minimize.cpp, the library behind the target thalweg::compiled.
+
+#include "thalweg/linear/chooser.hpp"
+#include "thalweg/linear/solver.hpp"
+#include "thalweg/operators/make_definitions.hpp"

@@ -1,0 +1,1 @@
+"""Arguments, files and optional imports: what every other package uses."""

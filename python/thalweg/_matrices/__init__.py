@@ -1,0 +1,1 @@
+"""One conversion from any form of matrix to one value."""

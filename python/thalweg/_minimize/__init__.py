@@ -1,0 +1,5 @@
+"""The front doors for minimisation, with their methods, steps and bounds."""
+
+from thalweg._pickles import forward_to
+
+__getattr__ = forward_to("_minimize.single")

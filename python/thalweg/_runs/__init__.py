@@ -1,0 +1,1 @@
+"""What `minimize` and `solve` share: results, limits, progress, saving and ranks."""

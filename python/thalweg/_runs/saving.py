@@ -1,0 +1,41 @@
+"""Saves a result as a versioned .npz. See docs/saving.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from thalweg._base.atomic import replacing
+
+FORMAT = "thalweg result"
+VERSION = 1
+
+# The NumPy kind of each field. Of those after `step`, minimize gives only error_estimate.
+REQUIRED = {"message": "U", "fun": "f", "nit": "i", "nfev": "i", "njev": "i"}
+REQUIRED |= {"method": "U", "step": "U"}
+PER_COLUMN = ("residual_norm", "condition_estimate", "error_estimate")
+NAMES = ("precondition", "precision")
+COURSE = ("fun", "grad_norm", "step")
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    entries: dict[str, Any] = {"format": FORMAT, "version": VERSION, "status": result.status.name}
+    for name in ("x", "jac", *REQUIRED, *PER_COLUMN, *NAMES):
+        entries[name] = getattr(result, name)
+    if result.history is not None:
+        entries |= {f"history.{name}": array for name, array in vars(result.history).items()}
+    if (checkpoint := result._checkpoint) is not None:
+        entries["settings"] = json.dumps({"method": checkpoint.method, "step": checkpoint.step})
+        entries["bounds"] = checkpoint.bounds
+        entries |= {f"state.{name}": value for name, value in checkpoint.state.items()}
+    # Listing the entries shows up a file that has lost one.
+    entries = {name: value for name, value in entries.items() if value is not None}
+    entries["contents"] = json.dumps(sorted(entries))
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, value in entries.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
