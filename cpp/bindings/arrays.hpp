@@ -11,6 +11,13 @@
 
 #include "thalweg/core/types.hpp"
 
+// A Python string that is made once. Making it for each use would double the cost of a small call.
+#define THALWEG_NAME(text)                                          \
+  pybind11::handle([] {                                             \
+    static PyObject* const name = PyUnicode_InternFromString(text); \
+    return name;                                                    \
+  }())
+
 // Between NumPy arrays and Eigen values.
 
 namespace thalweg::python {

@@ -68,14 +68,14 @@ inline void check_signals() {
 /// `glance` gives once it is set.
 inline std::function<void()> poll_from(py::handle controls,
                                        const std::function<Progress()>& glance) {
-  const py::handle bar = controls.attr("bar");
-  const py::handle ranks = controls.attr("ranks");
+  const py::handle bar = controls.attr(THALWEG_NAME("bar"));
+  const py::handle ranks = controls.attr(THALWEG_NAME("ranks"));
   if (bar.is_none() && ranks.is_none()) return check_signals;
   return [bar, ranks, &glance] {
     check_signals();
     if (!ranks.is_none()) {
       const py::gil_scoped_acquire gil;
-      ranks.attr("poll")();
+      ranks.attr(THALWEG_NAME("poll"))();
     }
     if (bar.is_none() || !glance) return;
     const Progress now = glance();
@@ -92,15 +92,15 @@ std::optional<Value> optional_from(py::handle object) {
 /// Reads the Controls, which both front doors take.
 template <class Options>
 void read_controls(py::handle controls, Options& options) {
-  options.maxiter = optional_from<Count>(controls.attr("maxiter"));
-  options.max_time = controls.attr("max_time").cast<double>();
-  options.callback = callback_from(controls.attr("callback"));
-  const bool with_points = controls.attr("keeps_points").cast<bool>();
-  const bool with_scalars = controls.attr("keeps_scalars").cast<bool>();
+  options.maxiter = optional_from<Count>(controls.attr(THALWEG_NAME("maxiter")));
+  options.max_time = controls.attr(THALWEG_NAME("max_time")).cast<double>();
+  options.callback = callback_from(controls.attr(THALWEG_NAME("callback")));
+  const bool with_points = controls.attr(THALWEG_NAME("keeps_points")).cast<bool>();
+  const bool with_scalars = controls.attr(THALWEG_NAME("keeps_scalars")).cast<bool>();
   options.history = with_points    ? Record::everything
                     : with_scalars ? Record::scalars
                                    : Record::nothing;
-  options.threads = controls.attr("threads").cast<int>();
+  options.threads = controls.attr(THALWEG_NAME("threads")).cast<int>();
 }
 
 #define THALWEG_NAMED(name, make) std::pair{#name, Precondition::name},
@@ -172,13 +172,13 @@ inline py::dict outcome_to_python(Outcome& outcome, const py::object& interrupt)
                  "step"_a = flat_array(std::move(kept.step)));
   }
   py::dict fields;
-  fields["status"] = to_string(outcome.status);
-  fields["message"] = outcome.message;
-  fields["fun"] = outcome.fun;
-  fields["nit"] = outcome.nit;
-  fields["nfev"] = outcome.nfev;
-  fields["history"] = history;
-  fields["interrupt"] = interrupt;
+  fields[THALWEG_NAME("status")] = to_string(outcome.status);
+  fields[THALWEG_NAME("message")] = outcome.message;
+  fields[THALWEG_NAME("fun")] = outcome.fun;
+  fields[THALWEG_NAME("nit")] = outcome.nit;
+  fields[THALWEG_NAME("nfev")] = outcome.nfev;
+  fields[THALWEG_NAME("history")] = history;
+  fields[THALWEG_NAME("interrupt")] = interrupt;
   return fields;
 }
 

@@ -17,11 +17,11 @@ void view_dense(const py::array& a, detail::MatrixView& view) {
 template <class Int>
 void view_sparse(py::handle matrix, detail::MatrixView& view) {
   using Ints = py::array_t<Int, py::array::c_style>;
-  const Doubles values = doubles(matrix.attr("values"));
-  const py::object indices = matrix.attr("indices");
-  const py::object starts = matrix.attr("starts");
-  view.by_rows = matrix.attr("by_rows").cast<bool>();
-  view.was_single = matrix.attr("was_single").cast<bool>();
+  const Doubles values = doubles(matrix.attr(THALWEG_NAME("values")));
+  const py::object indices = matrix.attr(THALWEG_NAME("indices"));
+  const py::object starts = matrix.attr(THALWEG_NAME("starts"));
+  view.by_rows = matrix.attr(THALWEG_NAME("by_rows")).cast<bool>();
+  view.was_single = matrix.attr(THALWEG_NAME("was_single")).cast<bool>();
   const Index lines = view.by_rows ? view.rows : view.columns;
   if (!Ints::check_(indices) || !Ints::check_(starts) || Ints(starts).size() != lines + 1) {
     throw py::type_error("expected index arrays that fit the shape");
@@ -35,12 +35,12 @@ void view_sparse(py::handle matrix, detail::MatrixView& view) {
 
 detail::MatrixView matrix_from(py::handle matrix) {
   detail::MatrixView view;
-  view.rows = matrix.attr("rows").cast<Index>();
-  view.columns = matrix.attr("columns").cast<Index>();
-  const py::object values = matrix.attr("values");
+  view.rows = matrix.attr(THALWEG_NAME("rows")).cast<Index>();
+  view.columns = matrix.attr(THALWEG_NAME("columns")).cast<Index>();
+  const py::object values = matrix.attr(THALWEG_NAME("values"));
   if (values.is_none()) {
-    view.entries = MatrixFree{view.rows, linear_map(matrix.attr("multiply"), "A")};
-  } else if (const py::object indices = matrix.attr("indices"); indices.is_none()) {
+    view.entries = MatrixFree{view.rows, linear_map(matrix.attr(THALWEG_NAME("multiply")), "A")};
+  } else if (const py::object indices = matrix.attr(THALWEG_NAME("indices")); indices.is_none()) {
     view_dense(values, view);
   } else if (py::array_t<std::int32_t>::check_(indices)) {
     view_sparse<std::int32_t>(matrix, view);

@@ -13,21 +13,21 @@ namespace {
 
 MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle controls) {
   MinimizeOptions options;
-  options.method = choice_from<Method>(plan.attr("method"));
-  options.step = choice_from<Step>(plan.attr("step"));
-  if (const py::object box = plan.attr("bounds"); !box.is_none()) {
+  options.method = choice_from<Method>(plan.attr(THALWEG_NAME("method")));
+  options.step = choice_from<Step>(plan.attr(THALWEG_NAME("step")));
+  if (const py::object box = plan.attr(THALWEG_NAME("bounds")); !box.is_none()) {
     const py::tuple limits = box;
     options.bounds = Bounds{view_of(doubles(limits[0])), view_of(doubles(limits[1]))};
   }
-  options.precondition = preconditioner_from(plan.attr("precondition"));
-  options.gtol = optional_from<double>(tests.attr("gtol"));
-  options.norm = tests.attr("norm").cast<double>();
-  options.ftol = optional_from<double>(tests.attr("ftol"));
-  options.fatol = optional_from<double>(tests.attr("fatol"));
-  options.xtol = optional_from<double>(tests.attr("xtol"));
-  options.maxfev = optional_from<Count>(tests.attr("maxfev"));
-  options.rtol = optional_from<double>(tests.attr("rtol"));
-  if (const py::object peer = tests.attr("peer"); !peer.is_none()) {
+  options.precondition = preconditioner_from(plan.attr(THALWEG_NAME("precondition")));
+  options.gtol = optional_from<double>(tests.attr(THALWEG_NAME("gtol")));
+  options.norm = tests.attr(THALWEG_NAME("norm")).cast<double>();
+  options.ftol = optional_from<double>(tests.attr(THALWEG_NAME("ftol")));
+  options.fatol = optional_from<double>(tests.attr(THALWEG_NAME("fatol")));
+  options.xtol = optional_from<double>(tests.attr(THALWEG_NAME("xtol")));
+  options.maxfev = optional_from<Count>(tests.attr(THALWEG_NAME("maxfev")));
+  options.rtol = optional_from<double>(tests.attr(THALWEG_NAME("rtol")));
+  if (const py::object peer = tests.attr(THALWEG_NAME("peer")); !peer.is_none()) {
     const auto figure = [&](const char* name) { return peer.attr(name).cast<double>(); };
     options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
   }
@@ -75,7 +75,7 @@ py::dict minimize_objective(py::handle description, py::handle start, py::handle
 
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
-  const Comm comm = options.comm = communicator_from(controls.attr("ranks"));
+  const Comm comm = options.comm = communicator_from(controls.attr(THALWEG_NAME("ranks")));
   Minimizer minimizer(*objective, x0.size(), std::move(options));
   glance = [&] { return minimizer.progress(); };
   const ConstVectorView point = view_of(x0);
@@ -85,14 +85,14 @@ py::dict minimize_objective(py::handle description, py::handle start, py::handle
       [&]() -> auto& { return minimizer.abandon(); }, comm);
 
   py::dict fields = outcome_to_python(*result, interrupt);
-  fields["grad_peak"] = minimizer.progress().grad_norm;
-  fields["x"] = shaped_array(std::move(result->x), shape);
-  fields["jac"] = shaped_array(std::move(result->jac), shape);
-  fields["njev"] = result->njev;
-  fields["error_estimate"] = result->error_estimate;
-  fields["method"] = detail::traits_of(minimizer.options().method).name;
-  fields["step"] = detail::traits_of(minimizer.options().step).name;
-  fields["state"] = checkpoint_to_python(std::move(minimizer).checkpoint());
+  fields[THALWEG_NAME("grad_peak")] = minimizer.progress().grad_norm;
+  fields[THALWEG_NAME("x")] = shaped_array(std::move(result->x), shape);
+  fields[THALWEG_NAME("jac")] = shaped_array(std::move(result->jac), shape);
+  fields[THALWEG_NAME("njev")] = result->njev;
+  fields[THALWEG_NAME("error_estimate")] = result->error_estimate;
+  fields[THALWEG_NAME("method")] = detail::traits_of(minimizer.options().method).name;
+  fields[THALWEG_NAME("step")] = detail::traits_of(minimizer.options().step).name;
+  fields[THALWEG_NAME("state")] = checkpoint_to_python(std::move(minimizer).checkpoint());
   return fields;
 }
 
@@ -122,13 +122,13 @@ py::dict minimize_many(py::handle description, py::handle stacked, py::handle ro
   std::vector<int> statuses(count);
   for (Index k = 0; k < count; ++k) statuses[k] = static_cast<int>(batch.status[k]);
   py::dict fields;
-  fields["interrupt"] = interrupt;
-  fields["x"] = flat_array(std::move(batch.x));
-  fields["fun"] = flat_array(std::move(batch.fun));
-  fields["error_estimate"] = flat_array(std::move(batch.error_estimate));
-  fields["nit"] = flat_array(std::move(batch.nit));
-  fields["nfev"] = flat_array(std::move(batch.nfev));
-  fields["status"] = flat_array(std::move(statuses));
+  fields[THALWEG_NAME("interrupt")] = interrupt;
+  fields[THALWEG_NAME("x")] = flat_array(std::move(batch.x));
+  fields[THALWEG_NAME("fun")] = flat_array(std::move(batch.fun));
+  fields[THALWEG_NAME("error_estimate")] = flat_array(std::move(batch.error_estimate));
+  fields[THALWEG_NAME("nit")] = flat_array(std::move(batch.nit));
+  fields[THALWEG_NAME("nfev")] = flat_array(std::move(batch.nfev));
+  fields[THALWEG_NAME("status")] = flat_array(std::move(statuses));
   return fields;
 }
 

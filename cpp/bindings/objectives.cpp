@@ -16,12 +16,13 @@ namespace {
 class PythonObjective final : public Objective {
  public:
   PythonObjective(py::handle description, Shape shape)
-      : fun_(description.attr("fun")),
-        jac_(description.attr("jac")),
-        hessp_(description.attr("hessp")),
+      : fun_(description.attr(THALWEG_NAME("fun"))),
+        jac_(description.attr(THALWEG_NAME("jac"))),
+        hessp_(description.attr(THALWEG_NAME("hessp"))),
+        hess_(description.attr(THALWEG_NAME("hess"))),
         shape_(std::move(shape)) {
     arguments_.push_back(nullptr);
-    for (const py::handle extra : py::tuple(description.attr("args")))
+    for (const py::handle extra : py::tuple(description.attr(THALWEG_NAME("args"))))
       arguments_.push_back(extra.ptr());
   }
 
@@ -58,6 +59,21 @@ class PythonObjective final : public Objective {
                 "the product from hessp", product);
   }
 
+  std::unique_ptr<detail::WorkingSystem> hessian_system(const detail::SystemRequest& request,
+                                                        detail::Evaluator& evaluator) override {
+    const bool is_named = std::get<Precondition>(request.precondition) != Precondition::automatic;
+    if (hess_.is_none() || is_named) return nullptr;  // a name is built once, and H changes
+    hessian_.reset();
+    matrix_ = hess_(new_array(evaluator.state().now.x.data(), shape_));
+    if (matrix_.is_none()) return nullptr;
+    try {
+      hessian_ = detail::make_operator(matrix_from(matrix_), request.threads);
+    } catch (const std::invalid_argument&) {
+      return nullptr;  // as from differences; products may still serve
+    }
+    return detail::make_chooser(*hessian_, request, evaluator.space(), evaluator.timer());
+  }
+
  private:
   py::object call(py::handle function, const Vector& x) {
     const py::object point = new_array(x.data(), shape_);
@@ -71,6 +87,9 @@ class PythonObjective final : public Objective {
   py::object fun_;
   py::object jac_;
   py::object hessp_;
+  py::object hess_;
+  py::object matrix_;  ///< What `hess_` last gave.
+  std::unique_ptr<detail::Operator> hessian_;
   py::object data_;
   Shape shape_;
   std::vector<PyObject*> arguments_;
@@ -80,8 +99,9 @@ class PythonObjective final : public Objective {
 class NativeObjective final : public Objective {
  public:
   explicit NativeObjective(py::handle description)
-      : function_(reinterpret_cast<Function>(PyLong_AsVoidPtr(description.attr("address").ptr()))),
-        data_(PyLong_AsVoidPtr(description.attr("data_address").ptr())) {}
+      : function_(reinterpret_cast<Function>(
+            PyLong_AsVoidPtr(description.attr(THALWEG_NAME("address")).ptr()))),
+        data_(PyLong_AsVoidPtr(description.attr(THALWEG_NAME("data_address")).ptr())) {}
 
   void set_data(const void* data) { data_ = const_cast<void*>(data); }
 
@@ -129,18 +149,18 @@ std::unique_ptr<detail::ObjectiveSeries> series_from(py::handle description, con
 }
 
 bool needs_gil(py::handle objective) {
-  return objective.attr("kind").cast<std::string>() == "python";
+  return objective.attr(THALWEG_NAME("kind")).cast<std::string>() == "python";
 }
 
 std::unique_ptr<Objective> objective_from(py::handle description, const Shape& shape, int threads,
                                           bool is_checked) {
-  const auto kind = description.attr("kind").cast<std::string>();
+  const auto kind = description.attr(THALWEG_NAME("kind")).cast<std::string>();
   if (kind == "python") return std::make_unique<PythonObjective>(description, shape);
   if (kind == "native") return std::make_unique<NativeObjective>(description);
-  detail::MatrixView matrix = matrix_from(description.attr("matrix"));
+  detail::MatrixView matrix = matrix_from(description.attr(THALWEG_NAME("matrix")));
   matrix.is_checked = is_checked;
-  const ConstVectorView vector = view_of(doubles(description.attr("vector")));
-  const auto number = description.attr("number").cast<double>();
+  const ConstVectorView vector = view_of(doubles(description.attr(THALWEG_NAME("vector"))));
+  const auto number = description.attr(THALWEG_NAME("number")).cast<double>();
   return without_gil([&]() -> std::unique_ptr<Objective> {
     if (kind == "quadratic") return std::make_unique<Quadratic>(matrix, vector, number, threads);
     if (kind == "logistic") return std::make_unique<Logistic>(matrix, vector, number, threads);

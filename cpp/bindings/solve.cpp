@@ -21,10 +21,10 @@ Precision precision_from(const std::string& name) {
 py::dict solve_system(py::handle matrix, py::handle right_side, py::handle start, py::handle plan,
                       py::handle controls) {
   SolveOptions options;
-  options.rtol = plan.attr("rtol").cast<double>();
-  options.atol = plan.attr("atol").cast<double>();
-  options.precondition = preconditioner_from(plan.attr("precondition"));
-  options.precision = precision_from(plan.attr("precision").cast<std::string>());
+  options.rtol = plan.attr(THALWEG_NAME("rtol")).cast<double>();
+  options.atol = plan.attr(THALWEG_NAME("atol")).cast<double>();
+  options.precondition = preconditioner_from(plan.attr(THALWEG_NAME("precondition")));
+  options.precision = precision_from(plan.attr(THALWEG_NAME("precision")).cast<std::string>());
   read_controls(controls, options);
 
   const Doubles b = doubles(right_side);
@@ -34,7 +34,7 @@ py::dict solve_system(py::handle matrix, py::handle right_side, py::handle start
   const detail::MatrixView a = matrix_from(matrix);
   std::function<Progress()> glance;
   options.poll = poll_from(controls, glance);
-  const Comm comm = options.comm = communicator_from(controls.attr("ranks"));
+  const Comm comm = options.comm = communicator_from(controls.attr(THALWEG_NAME("ranks")));
   LinearSolver solver = without_gil([&] { return LinearSolver(a, std::move(options)); });
   glance = [&] { return solver.progress(); };
   const auto [result, interrupt] = run_interruptibly(
@@ -49,13 +49,13 @@ py::dict solve_system(py::handle matrix, py::handle right_side, py::handle start
   };
   const Shape shape = shape_of(b);
   py::dict fields = outcome_to_python(*result, interrupt);
-  fields["x"] = new_array(result->x.data(), shape, true);
-  fields["jac"] = new_array(result->jac.data(), shape, true);
-  fields["residual_norm"] = per_column(result->residual_norm);
-  fields["condition_estimate"] = per_column(result->condition_estimate);
-  fields["error_estimate"] = per_column(result->error_estimate);
-  fields["precondition"] = result->precondition;
-  fields["precision"] = result->precision;
+  fields[THALWEG_NAME("x")] = new_array(result->x.data(), shape, true);
+  fields[THALWEG_NAME("jac")] = new_array(result->jac.data(), shape, true);
+  fields[THALWEG_NAME("residual_norm")] = per_column(result->residual_norm);
+  fields[THALWEG_NAME("condition_estimate")] = per_column(result->condition_estimate);
+  fields[THALWEG_NAME("error_estimate")] = per_column(result->error_estimate);
+  fields[THALWEG_NAME("precondition")] = result->precondition;
+  fields[THALWEG_NAME("precision")] = result->precision;
   return fields;
 }
 

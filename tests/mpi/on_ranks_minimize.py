@@ -41,7 +41,7 @@ def test_the_default_test_finds_the_minimum(method, split):
 
 @pytest.mark.parametrize(("method", "split"), list(zip([*METHODS, "auto"], SPLITS, strict=True)))
 def test_noise_is_measured_together(method, split):
-    result = minimized(noisy(chain, 1e-7), method=method, split=split)
+    result = minimized(noisy(chain, 1e-6), method=method, split=split)
     assert result.status is tw.Status.CONVERGED_NOISE, result.message
     assert_allclose(whole(result.x), np.arange(1, N + 1), rtol=1e-4)
 

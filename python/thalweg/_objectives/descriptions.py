@@ -13,6 +13,7 @@ class InPython(NamedTuple):
     fun: Callable[..., Any]
     jac: bool | Callable[..., Any] | None
     hessp: Callable[[Array, Array], Any] | None
+    hess: Callable[[Array], Matrix | None] | None
     args: tuple[Any, ...]
     kind: str = "python"
 

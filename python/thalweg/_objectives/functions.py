@@ -8,42 +8,58 @@ from typing import Any
 import numpy as np
 
 from thalweg._base.arguments import Array, require_callable
-from thalweg._matrices.value import as_function
+from thalweg._matrices import value
+from thalweg._matrices.sparse import is_sparse
 from thalweg._objectives import autodiff
 from thalweg._objectives.built_in import BuiltIn
 from thalweg._objectives.descriptions import Description, InPython
 
 Function = Callable[..., Any]
 
+_NAME = "the matrix from hess"
 
-class _HessianProduct:
-    """H(x)·v from ``hess``, which is called once for each point."""
+
+class _Hessian:
+    """Calls ``hess`` once for each point."""
 
     def __init__(self, hess: Function, args: tuple[Any, ...]) -> None:
         self._hess = hess
         self._args = args
         self._point: Array | None = None
+        self._hessian: Any
         self._multiply: Function
 
-    def __call__(self, x: Array, v: Array) -> Any:
-        if self._point is None or not np.array_equal(x, self._point):
-            hessian = self._hess(x.copy(), *self._args)
-            if x.size == 1 and np.size(hessian) == 1 and not hasattr(hessian, "tocsr"):
-                hessian = np.reshape(hessian, (1, 1))
-            if isinstance(hessian, np.ndarray):
-                hessian = hessian.copy()  # user code may reuse its array
-            self._multiply = as_function(hessian, "the matrix from hess", x.size)
-            self._point = x
+    def _move_to(self, x: Array) -> None:
+        if self._point is not None and np.array_equal(x, self._point):
+            return
+        hessian = self._hess(x.copy(), *self._args)
+        if x.size == 1 and np.size(hessian) == 1 and not hasattr(hessian, "tocsr"):
+            hessian = np.reshape(hessian, (1, 1))
+        if isinstance(hessian, np.ndarray):
+            hessian = hessian.copy()  # user code may reuse its array
+        self._multiply = value.as_function(hessian, _NAME, x.size)
+        self._hessian, self._point = hessian, x
+
+    def product(self, x: Array, v: Array) -> Any:
+        self._move_to(x)
         return self._multiply(v.ravel())
 
+    def matrix(self, x: Array) -> value.Matrix | None:
+        self._move_to(x)
+        if not (isinstance(self._hessian, np.ndarray | list) or is_sparse(self._hessian)):
+            return None
+        return value.from_entries(value.recognise(self._hessian, _NAME), _NAME)
 
-def _hessian_product(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Function | None:
+
+def _second_derivatives(hess: Any, hessp: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Functions for a product with the Hessian and for the matrix, or None."""
     if hessp is not None:
         require_callable(hessp, "hessp", "a function hessp(x, v, *args)")
     if hess is None:
-        return None if hessp is None else lambda x, v: hessp(x, v, *args)
+        return None if hessp is None else lambda x, v: hessp(x, v, *args), None
     require_callable(hess, "hess", "a function hess(x, *args)")
-    return _HessianProduct(hess, args)
+    hessian = _Hessian(hess, args)
+    return hessian.product, hessian.matrix
 
 
 def require_shareable(fun: Any, jac: Any) -> None:
@@ -79,4 +95,4 @@ def describe_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> 
         raise error(
             f"jac must be True, a function, 'jax', 'torch', or None for differences, not {jac!r}"
         )
-    return InPython(fun, jac, _hessian_product(hess, hessp, extra), extra)
+    return InPython(fun, jac, *_second_derivatives(hess, hessp, extra), extra)

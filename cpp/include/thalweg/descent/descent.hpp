@@ -17,6 +17,7 @@ class Descent final : public DescentInterface {
  public:
   Descent(Objective& f, Index n, MinimizeOptions options)
       : ranks_(options.comm, n),
+        is_linear_(suits_linear_loop(options, f)),
         options_(settled(std::move(options), f, n)),
         shared_(f, ranks_),
         objective_(options_.comm ? shared_ : f),
@@ -24,11 +25,12 @@ class Descent final : public DescentInterface {
         state_(FeasibleSet(space_, options_.bounds), n),
         timer_(ranks_.if_shared()),
         evaluator_(objective_, space_, state_, timer_),
-        preconditioner_(ranks_.together([&] { return make_preconditioner(options_, evaluator_); })),
+        preconditioner_(ranks_.together(
+            [&] { return is_linear_ ? nullptr : make_preconditioner(options_, evaluator_); })),
         observer_(options_.history, options_.callback, result_.history, ranks_.if_shared()),
         loop_(ranks_.together([this, is_watched = space_.any(observer_.active())] {
-          return std::make_unique<DescentLoop>(options_, evaluator_, preconditioner_.get(),
-                                               observer_, is_watched);
+          return std::make_unique<DescentLoop>(options_, evaluator_, choose_direction(), observer_,
+                                               is_watched);
         })) {}
 
   const MinimizeOptions& options() const override { return options_; }
@@ -96,6 +98,13 @@ class Descent final : public DescentInterface {
     });
     share_options(resolved, objective, ranks_);
     return resolved;
+  }
+
+  std::unique_ptr<Direction> choose_direction() {
+    if (is_linear_) return make_linear_direction(options_, evaluator_);
+    return make_chosen<Direction>(options_.method, [&](const auto& settings) {
+      return make_direction(settings, evaluator_, preconditioner_.get());
+    });
   }
 
   template <class Work>
@@ -193,6 +202,7 @@ class Descent final : public DescentInterface {
   }
 
   Ranks ranks_;
+  bool is_linear_;
   MinimizeOptions options_;
   SharedObjective shared_;
   Objective& objective_;

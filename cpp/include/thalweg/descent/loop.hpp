@@ -14,20 +14,16 @@ namespace thalweg::detail {
 class DescentLoop : Interface {
  public:
   /// `is_watched` says whether the observer is active, on this rank or another.
-  DescentLoop(const MinimizeOptions& options, Evaluator& evaluator, Operator* preconditioner,
-              Observer& observer, bool is_watched)
+  DescentLoop(const MinimizeOptions& options, Evaluator& evaluator,
+              std::unique_ptr<Direction> direction, Observer& observer, bool is_watched)
       : options_(options),
         evaluator_(evaluator),
         state_(evaluator.state()),
         observer_(observer),
         is_watched_(is_watched),
         meter_(evaluator),
+        direction_(std::move(direction)),
         line_(make_line()),
-        direction_(make_chosen<Direction>(options.method,
-                                          [&](const auto& settings) {
-                                            return make_direction(settings, evaluator,
-                                                                  preconditioner);
-                                          })),
         rule_(make_chosen<StepRule>(
             options.step,
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
@@ -100,8 +96,8 @@ class DescentLoop : Interface {
 
  private:
   std::unique_ptr<Line> make_line() {
-    auto line =
-        state_.feasible.restricts() ? nullptr : evaluator_.objective().make_line(evaluator_);
+    auto line = direction_->make_line();
+    if (!line && !state_.feasible.restricts()) line = evaluator_.objective().make_line(evaluator_);
     if (!line) line = std::make_unique<SampledLine>(evaluator_, meter_);
     return line;
   }
@@ -226,8 +222,8 @@ class DescentLoop : Interface {
   Observer& observer_;
   bool is_watched_;
   NoiseMeter meter_;
-  std::unique_ptr<Line> line_;
   std::unique_ptr<Direction> direction_;
+  std::unique_ptr<Line> line_;
   std::unique_ptr<StepRule> rule_;
   Stopping stopping_;
   SlopeCheck slope_check_;

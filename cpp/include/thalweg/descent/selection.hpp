@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "thalweg/descent/options.hpp"
+#include "thalweg/directions/linear.hpp"
 #include "thalweg/preconditioners/jacobi.hpp"
 
 // Turns the options into a direction and a step rule, and refuses what makes no sense.
@@ -14,6 +15,13 @@ namespace thalweg::detail {
 inline bool is_preconditioned(const MinimizeOptions& options) {
   const auto* kind = std::get_if<Precondition>(&options.precondition);
   return kind == nullptr || (*kind != Precondition::none && *kind != Precondition::automatic);
+}
+
+/// Whether the choices are left to us, for a quadratic whose entries are known.
+inline bool suits_linear_loop(const MinimizeOptions& options, Objective& objective) {
+  const Operator* hessian = objective.constant_hessian();
+  return hessian != nullptr && hessian->diagonal() != nullptr && !options.bounds &&
+         std::holds_alternative<Auto>(options.method) && std::holds_alternative<Auto>(options.step);
 }
 
 inline Method best_method(const MinimizeOptions& options, Objective& objective, Index n) {
@@ -140,6 +148,19 @@ std::unique_ptr<Made> make_chosen(const Variant& choice, const Make& make) {
         }
       },
       choice);
+}
+
+inline std::unique_ptr<Direction> make_linear_direction(const MinimizeOptions& options,
+                                                        Evaluator& evaluator) {
+  const Preconditioner choice =
+      is_preconditioned(options) ? options.precondition : Precondition::automatic;
+  const auto n = static_cast<double>(evaluator.space().size());
+  const double gtol = options.gtol.value_or(0) / std::pow(n, max(1 / options.norm - 0.5, 0.0));
+  return std::make_unique<LinearDirection>(
+      evaluator,
+      evaluator.objective().hessian_system({choice, Precision::automatic, options.threads},
+                                           evaluator),
+      gtol);
 }
 
 }  // namespace thalweg::detail

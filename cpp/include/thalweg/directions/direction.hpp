@@ -35,6 +35,9 @@ class Direction : public Interface {
   /// True if it zigzags down a valley, so that its steps say little about the distance left.
   virtual bool zigzags() const { return false; }
 
+  /// The line to search, if the direction has one of its own. Else null.
+  virtual std::unique_ptr<Line> make_line() { return nullptr; }
+
   /// Prepares for a new run.
   virtual void reset() { restart(); }
 

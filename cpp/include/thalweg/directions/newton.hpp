@@ -29,17 +29,7 @@ class NewtonDirection final : public Direction {
 
   Proposal propose(State& state) override {
     if (!trusted_) return Proposal::blind(descend(state));
-    if (given_ == nullptr) {
-      system_.use_preconditioner(evaluator_.objective().hessian_preconditioner(state.now.x));
-    }
-    column_.b = -state.now.g;
-    column_.x.setZero();
-    cg_.start({forcing(state), 0, most_sweeps * space_.dimension() + 10, false});
-    while (cg_.advance()) {
-    }
-    if (column_.status == Status::max_time) throw Halt{Status::max_time};
-    state.p = column_.x;
-    if (column_.status == Status::not_positive_definite) follow_negative_curvature(state);
+    if (given_ != nullptr || !solve_by_entries(state)) solve_by_products(state);
     const double slope = space_.dot(state.now.g, state.p);
     if (!(slope < 0 && slope > -infinity)) return Proposal::blind(descend(state));
     // The model promises half of α·gᵀp. A step that gets far less may have leapt over a valley.
@@ -68,6 +58,36 @@ class NewtonDirection final : public Direction {
     if (evaluator_.objective().is_quadratic()) return least;
     const double forcing = 0.1 * std::sqrt(state.grad_peak / state.start_grad_peak);
     return forcing < 0.1 ? max(forcing, least) : 0.1;
+  }
+
+  /// Returns false if the column broke down.
+  bool solve(LinearLoop& loop, State& state, bool verify) const {
+    Column& column = loop.prepare(1)[0];
+    column.b = -state.now.g;
+    column.x.setZero();
+    loop.start({forcing(state), 0, most_sweeps * space_.dimension() + 10, verify});
+    while (loop.advance()) {
+    }
+    if (column.status == Status::max_time) throw Halt{Status::max_time};
+    state.p = column.x;
+    return column.status != Status::not_positive_definite;
+  }
+
+  /// As `solve` would. Returns false unless the Hessian is a positive definite matrix.
+  bool solve_by_entries(State& state) const {
+    if (evaluator_.objective().is_quadratic()) return false;  // it was asked for by name
+    const SystemRequest request{Precondition::automatic, Precision::automatic, space_.threads()};
+    const auto system = evaluator_.objective().hessian_system(request, evaluator_);
+    if (!system) return false;
+    LinearLoop loop(space_, *system, evaluator_.timer());
+    return solve(loop, state, true);
+  }
+
+  void solve_by_products(State& state) {
+    if (given_ == nullptr) {
+      system_.use_preconditioner(evaluator_.objective().hessian_preconditioner(state.now.x));
+    }
+    if (!solve(cg_, state, false)) follow_negative_curvature(state);
   }
 
   double descend(State& state) const {

@@ -66,25 +66,31 @@ class CholeskyPanels {
     });
   }
 
-  /// One panel's part of x ← L⁻¹x. `inverses` are those of the diagonal.
-  void substitute_forward(Index top, const Real* inverses, Real* x) const {
-    eliminate(top, {0, top}, x, 1, 1, x + top);
+  /// One panel's part of x ← L⁻¹x, given that the columns before `first` have been eliminated.
+  /// `inverses` are those of the diagonal.
+  void substitute_forward(Index top, Index first, const Real* inverses, Real* x) const {
+    eliminate(top, {first, top}, x + first, 1, 1, x + top);
     for (Index k = top; k < top + height; ++k) {
       x[k] *= inverses[k];
       for (Index i = k + 1; i < top + height; ++i) x[i] -= column(top, k)[i - top] * x[k];
     }
   }
 
-  /// One panel's part of x ← L⁻ᵀx.
-  void substitute_backward(Index top, const Real* inverses, Real* x) const {
+  /// One panel's part of x ← L⁻ᵀx, as far back as column `first`.
+  void substitute_backward(Index top, Index first, const Real* inverses, Real* x) const {
     for (Index k = top + height - 1; k >= top; --k) {
       for (Index i = top + height - 1; i > k; --i) x[k] -= column(top, k)[i - top] * x[i];
       x[k] *= inverses[k];
     }
+    eliminate_transposed(top, {first, top}, x);
+  }
+
+  /// x[columns] −= L[panel, columns]ᵀ·x[panel], for whole packs of columns.
+  void eliminate_transposed(Index top, Range columns, Real* x) const {
     std::array<Lanes, packs> known;
     each_pack([&](auto p, Index at)
                   THALWEG_INLINE_LAMBDA { known[p] = Lanes::load(x + top + at); });
-    for (Index k = 0; k < top; k += Lanes::width) {
+    for (Index k = columns.begin; k < columns.end; k += Lanes::width) {
       std::array<Lanes, Lanes::width> terms{};
       unroll<Lanes::width>([&](auto c) THALWEG_INLINE_LAMBDA {
         each_pack([&](auto p, Index at) THALWEG_INLINE_LAMBDA {

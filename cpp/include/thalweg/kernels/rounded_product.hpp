@@ -81,24 +81,25 @@ struct Integers16 {
 };
 
 /// Adds to y the product with a panel of `chunks` chunks a row, and with its mirror image. The
-/// panel starts at row `first`, holds zeros from the diagonal on, and has a unit for each row.
+/// panel starts at row `first`, holds zeros from the diagonal on, and has a unit for each row. Its
+/// rows take turns, a chunk each, so that it is read as one stream.
 template <class Format, class Real = typename Format::Real>
 void add_rounded_panel(const typename Format::Word* panel, Index chunks, Index first,
                        const Real* units, const Real* x, Real* y) {
   using Lanes = PackOf<Real>;
-  const Index stride = chunks * Format::words;
   std::array<Lanes, panel_rows> dots{};
   std::array<Lanes, panel_rows> weights{};
   unroll<panel_rows>([&](auto r)
                          THALWEG_INLINE_LAMBDA { weights[r] = units[first + r] * x[first + r]; });
 
-  for (Index j = 0; j < chunks * Format::chunk; j += Format::chunk, panel += Format::words) {
+  for (Index j = 0; j < chunks * Format::chunk;
+       j += Format::chunk, panel += panel_rows * Format::words) {
     const Lanes left_x = Lanes::load(x + j).pinned();
     const Lanes right_x = Lanes::load(x + j + Lanes::width).pinned();
     Lanes left_y = Lanes::load(y + j);
     Lanes right_y = Lanes::load(y + j + Lanes::width);
     unroll<panel_rows>([&](auto r) THALWEG_INLINE_LAMBDA {
-      const auto entries = Format::unpack(panel + r * stride);
+      const auto entries = Format::unpack(panel + r * Format::words);
       dots[r] = multiply_add(entries[1], right_x, multiply_add(entries[0], left_x, dots[r]));
       left_y = multiply_add(entries[0], weights[r], left_y);
       right_y = multiply_add(entries[1], weights[r], right_y);

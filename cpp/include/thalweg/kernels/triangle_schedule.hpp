@@ -17,10 +17,11 @@ class TriangleSchedule {
   using Targets = std::array<Real*, widest_batch>;
 
   /// Bands start at multiples of `panel` rows.
-  TriangleSchedule(Index n, Index panel, int threads) : n_(n) {
+  TriangleSchedule(Index n, Index panel, int threads, double entry_bytes = 8) : n_(n) {
     const double entries = 0.5 * static_cast<double>(n) * static_cast<double>(n);
     team_ = choose_team(threads, entries, thread_grain);
-    turns_ = static_cast<int>(std::clamp(entries / team_.lanes / band_grain, 1.0, most_turns));
+    turns_ = static_cast<int>(
+        std::clamp(entries * entry_bytes / team_.lanes / band_grain, 1.0, most_turns));
     const int bands = team_.lanes * turns_;
     if (bands == 1) return;
     for (int band = 0; band < bands; ++band) {
@@ -49,8 +50,8 @@ class TriangleSchedule {
  private:
   /// Entries for which a thread's share takes a few times as long as handing it over.
   static constexpr double thread_grain = 16384;
-  /// Entries for which a band takes far longer than clearing and summing its vector.
-  static constexpr double band_grain = 131072;
+  /// Bytes for which a band takes far longer than clearing and summing its vector.
+  static constexpr double band_grain = 1 << 20;
   /// Enough for a late thread's share to be taken over, and keeps memory at O(n) per thread.
   static constexpr double most_turns = 8;
   static constexpr Index padding = 16;  // no two bands write to one cache line

@@ -18,12 +18,17 @@ class ConjugateGradient {
     sums_.resize(2 * columns);
   }
 
+  void persist(Archive& archive) {
+    archive.whole("linear.is_preconditioned", is_preconditioned_, 1);
+  }
+
   /// To be called when r or M has changed.
   void refresh() { is_preconditioned_ = false; }
 
-  /// One iteration, where m applies M⁻¹ or is null. Returns false, moving no column, if one has
-  /// broken down or the ranks have agreed to stop.
-  bool iterate(const Columns& columns, Operator& a, Operator* m) {
+  /// One iteration, where m applies M⁻¹ or is null. Returns false, moving no column, if
+  /// may_step() does once the curvatures are known.
+  template <class MayStep>
+  bool iterate(const Columns& columns, Operator& a, Operator* m, const MayStep& may_step) {
     const Vector* weights = m != nullptr ? m->diagonal() : nullptr;  // applied within the sweeps
     if (!is_preconditioned_) {
       for (std::size_t k = 0; k < columns.size(); ++k) {
@@ -34,12 +39,10 @@ class ConjugateGradient {
     for (Column* c : columns)
       update_direction(*c, m == nullptr || weights != nullptr ? c->r : c->z, weights);
     multiply(columns, a);
-    const auto is_sound = [](const Column* c) { return c->can_step(); };
-    if (space_.reason_to_stop() || !std::all_of(columns.begin(), columns.end(), is_sound)) {
-      return is_preconditioned_ = false;
-    }
+    if (!may_step()) return is_preconditioned_ = false;
     for (std::size_t k = 0; k < columns.size(); ++k) step(*columns[k], weights, &sums_[2 * k]);
-    precondition(columns, weights == nullptr ? m : nullptr);
+    const bool needs_z = m != nullptr && weights == nullptr;
+    if (!needs_z || !put_off_preconditioning(columns)) precondition(columns, needs_z ? m : nullptr);
     return true;
   }
 
@@ -95,6 +98,22 @@ class ConjugateGradient {
       std::copy(tally.begin(), tally.end(), sums);
     }
     c.record_step(alpha);
+  }
+
+  /// A run that is about to end needs no z, which may cost more than the rest of an iteration.
+  /// Ranks would need one more reduction to tell.
+  bool put_off_preconditioning(const Columns& columns) {
+    for (std::size_t k = 0; k < columns.size(); ++k) {
+      if (space_.is_shared() ||
+          !(columns[k]->scale * std::sqrt(sums_[2 * k]) <= columns[k]->target))
+        return false;
+    }
+    for (std::size_t k = 0; k < columns.size(); ++k) {
+      columns[k]->rz *= sums_[2 * k] / columns[k]->rr;  // good enough for the estimate of the error
+      columns[k]->rr = sums_[2 * k];
+    }
+    refresh();
+    return true;
   }
 
   /// z = M⁻¹r, unless m is null, and then rᵀr and rᵀz from their parts in `sums_`.

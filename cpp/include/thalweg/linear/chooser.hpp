@@ -48,6 +48,7 @@ class Chooser final : public WorkingSystem {
   const char* precision_name() const override { return has_rounded_ ? "mixed" : "double"; }
 
   bool review(const Pace& pace) override {
+    if (is_restored_) rebuild(pace);
     const Count generation = generation_;
     if (requested_ != nobody) build(requested_, pace, true);
     if (pace.iterations == 0) {
@@ -68,14 +69,31 @@ class Chooser final : public WorkingSystem {
     return has_rounded_factor();
   }
 
+  void persist(Archive& archive) override {
+    forecast_.persist(archive);
+    rounding_.persist(archive);
+    std::size_t built = is_restored_ ? restored_ : current_;
+    bool in_single = is_restored_
+                         ? settings_.may_round
+                         : built == nobody || !candidate(built).is_exact() || has_rounded_factor();
+    for (std::size_t k = 0; k < nobody; ++k) {
+      // By name, so that the list may grow.
+      const std::string name = std::string("chooser.") + registry.at(k).name;
+      int use = built == k ? 2 : static_cast<int>(is_tried_.at(k));
+      if (archive.section(name.c_str())) archive.whole((name + ".use").c_str(), use, 2);
+      is_tried_.at(k) = use > 0;
+      if (use == 2) built = k;
+    }
+    archive.whole("chooser.in_single", in_single, 1);
+    archive.field("chooser.application", application_);
+    if (!archive.is_loading()) return;
+    settings_.may_round = settings_.may_round && in_single;
+    restored_ = built;
+    is_restored_ = true;
+  }
+
  private:
   static constexpr std::size_t nobody = registry.size();
-
-  /// CG often stagnates before its residual falls. So a forecast is trusted up to this many times
-  /// the iterations done, and a set-up starts only once those have cost a fifth as much.
-  static constexpr double trusted_horizon = 5;
-  /// A candidate that would be best within this many times them is waited for.
-  static constexpr double far_horizon = 15;
 
   Candidate& candidate(std::size_t k) {
     std::unique_ptr<Candidate>& made = candidates_.at(k);
@@ -103,7 +121,7 @@ class Chooser final : public WorkingSystem {
 
   void round(double iterations, const Pace& pace) {
     rounding_.consider(iterations, pace.columns, timer_);
-    use_working(rounding_.working());
+    use_working(rounding_.working(), rounding_.bytes());
     has_rounded_ = has_rounded_ || is_rounded();
   }
 
@@ -149,6 +167,15 @@ class Chooser final : public WorkingSystem {
     is_automatic_ = is_automatic_ && !chosen.is_exact();
   }
 
+  void rebuild(const Pace& pace) {
+    const bool is_wanted =
+        restored_ != nobody && restored_ != current_ && (is_automatic_ || restored_ == requested_);
+    if (is_wanted) build(restored_, pace, !is_automatic_);
+    rounding_.restore(timer_);
+    use_working(rounding_.working(), rounding_.bytes());
+    is_restored_ = false;
+  }
+
   bool is_open(std::size_t k) {
     if (k == current_) return has_rounded_factor();
     return is_automatic_ && !is_tried_.at(k) && candidate(k).applies(block_) &&
@@ -178,9 +205,10 @@ class Chooser final : public WorkingSystem {
   }
 
   void upgrade(const Pace& pace) {
-    const double near = min(forecast_.left(), trusted_horizon * forecast_.done());
-    const double far = min(forecast_.left(), far_horizon * forecast_.done());
-    // For each candidate its cost up to the far horizon, and up to the near one if it is ready.
+    const double near = forecast_.trusted(pace);
+    const double far = forecast_.plausible();
+    // The best over the far horizon is waited for, until its set-up costs less than the near one.
+    // The figures are each candidate's total, each one's set-up, and the cost of an iteration now.
     constexpr std::size_t each = 2 * nobody;
     std::array<double, nobody> applications{};
     const auto figures = slowest<each + 1>([&](double* costs_of) {
@@ -218,6 +246,8 @@ class Chooser final : public WorkingSystem {
   std::array<bool, nobody> is_tried_{};
   std::size_t current_ = nobody;
   std::size_t requested_ = nobody;  ///< To be built before the next iteration.
+  std::size_t restored_ = nobody;   ///< The one that a checkpoint had, if `is_restored_`.
+  bool is_restored_ = false;
   std::unique_ptr<Operator> owned_;
   const char* name_ = "none";
   double application_ = 0;  ///< The cost of applying it.

@@ -44,12 +44,14 @@ struct Column {
 
   double b_norm = 0;
   double target = 0;
-  double check_level = 0;   ///< The residual is recomputed once the recurrence falls to this.
-  double true_norm = 0;     ///< ‖b − Ax‖ when it was last recomputed.
-  double best_norm = 0;     ///< The same for `best_x`.
-  bool checked = false;     ///< Whether x has stayed put since then.
-  double trusted_fall = 0;  ///< How far the recurrence on a rounded matrix may fall unchecked.
-  int setbacks = 0;         ///< Checks in a row that showed no gain.
+  double check_level = 0;     ///< The residual is recomputed once the recurrence falls to this.
+  double true_norm = 0;       ///< ‖b − Ax‖ when it was last recomputed.
+  double best_norm = 0;       ///< The same for `best_x`.
+  double lowest_norm = 0;     ///< The least that the recurrence has claimed.
+  double flatness_level = 0;  ///< The pᵀMp/pᵀAp at which p is next tested for a null vector.
+  bool checked = false;       ///< Whether x has stayed put since then.
+  double trusted_fall = 0;    ///< How far the recurrence on a rounded matrix may fall unchecked.
+  int setbacks = 0;           ///< Checks in a row that showed no gain.
 
   bool has_new_spectrum = false;  ///< Whether `estimates` are to start anew at the next step.
   std::optional<Status> status;
@@ -66,7 +68,8 @@ struct Column {
     estimates.reset();
     alpha = beta = rz = 0;
     error_weight = not_a_number;
-    b_norm = norm_of_b;
+    flatness_level = 0;
+    lowest_norm = b_norm = norm_of_b;
     target = std::max(rtol * b_norm, atol);
     if (b_norm == 0) x.setZero();
     q.setZero();
@@ -74,7 +77,7 @@ struct Column {
 
   /// Drops the direction, as is right for a new preconditioner.
   void restart() {
-    last_rz = 0;
+    last_rz = flatness_level = 0;
     has_new_spectrum = true;
   }
 
@@ -83,8 +86,33 @@ struct Column {
     alpha = length;
     fun -= 0.5 * (alpha * scale) * (scale * rz);
     last_rz = rz;
+    lowest_norm = std::min(lowest_norm, residual_norm());
     checked = false;
     estimates.record(alpha, beta);
+  }
+
+  /// Of a column that is running.
+  void persist(Archive& archive) {
+    using Saved = std::pair<const char*, Vector*>;
+    for (const auto& [name, vector] :
+         {Saved{"linear.b", &b}, Saved{"linear.x", &x}, Saved{"linear.r", &r},
+          Saved{"linear.z", &z}, Saved{"linear.p", &p}, Saved{"linear.best_x", &best_x}}) {
+      archive.field(name, *vector);
+    }
+    using Figure = std::pair<const char*, double*>;
+    for (const auto& [name, figure] :
+         {Figure{"linear.scale", &scale}, Figure{"linear.rr", &rr}, Figure{"linear.rz", &rz},
+          Figure{"linear.last_rz", &last_rz}, Figure{"linear.b_norm", &b_norm},
+          Figure{"linear.check_level", &check_level}, Figure{"linear.true_norm", &true_norm},
+          Figure{"linear.best_norm", &best_norm}, Figure{"linear.lowest_norm", &lowest_norm},
+          Figure{"linear.trusted_fall", &trusted_fall},
+          Figure{"linear.flatness_level", &flatness_level}}) {
+      archive.field(name, *figure);
+    }
+    archive.whole("linear.checked", checked, 1);
+    archive.whole("linear.has_new_spectrum", has_new_spectrum, 1);
+    archive.whole("linear.setbacks", setbacks, 100);
+    estimates.persist(archive);
   }
 
   void fail(Flaw evidence) {

@@ -30,10 +30,10 @@ class Estimates {
     direction_growth_ = 1 + beta * direction_growth_;
   }
 
-  /// The extreme eigenvalues seen so far, to about 1%. Empty before the first step.
-  Interval spectrum() const {
+  /// The extreme eigenvalues seen so far, to about 1% in four rounds. Empty before the first step.
+  Interval spectrum(int rounds = 4) const {
     if (lanczos_.size() == 0) return spectrum_;
-    const Interval latest = lanczos_.positive_spectrum(4);
+    const Interval latest = lanczos_.positive_spectrum(rounds);
     return {std::min(spectrum_.low, latest.low / unit_),
             std::max(spectrum_.high, latest.high / unit_)};
   }
@@ -41,6 +41,15 @@ class Estimates {
   /// ‖p‖²/‖r‖² for the next direction. The squared A-norm of the error is at most rᵀM⁻¹r over
   /// λmin times this (Meurant and Tichý's form of the Gauss-Radau bound).
   double direction_growth(double beta) const { return 1 + beta * direction_growth_; }
+
+  void persist(Archive& archive) {
+    lanczos_.persist(archive);
+    archive.field("lanczos.low", spectrum_.low);
+    archive.field("lanczos.high", spectrum_.high);
+    archive.field("lanczos.unit", unit_);
+    archive.field("lanczos.last_alpha", last_alpha_);
+    archive.field("lanczos.growth", direction_growth_);
+  }
 
  private:
   void digest() {

@@ -37,6 +37,31 @@ class Forecast {
   double done() const { return done_; }
   double left() const { return left_; }
 
+  /// Iterations that the run can vouch for. CG often stagnates before its residual falls, so those
+  /// are five times the ones done. But after k iterations on a spectrum that fills its range, the
+  /// Ritz values give √κ ≈ k, and then the bound of ½√κ·ln(2·remaining) is close.
+  double trusted(const Pace& pace) const {
+    const Interval ritz = pace.estimates->spectrum(2);
+    const double root = std::sqrt(ritz.high / ritz.low);
+    const double bound = root < 4 * done_ && done_ >= 4 ? 0.5 * root * std::log(2 * lowest_) : 0;
+    return std::min(left_, std::max(5 * done_, bound));
+  }
+
+  /// The most that `trusted` may soon be.
+  double plausible() const { return std::min(left_, 20 * done_); }
+
+  void persist(Archive& archive) {
+    archive.whole("forecast.start", start_);
+    archive.whole("forecast.next", next_);
+    archive.field("forecast.first", first_);
+    archive.field("forecast.lowest", lowest_);
+    for (std::size_t k = 0; k < marks_.size(); ++k) {
+      const std::string name = "forecast.mark" + std::to_string(k);
+      archive.field((name + ".done").c_str(), marks_.at(k).done);
+      archive.field((name + ".remaining").c_str(), marks_.at(k).remaining);
+    }
+  }
+
  private:
   struct Mark {
     double done;

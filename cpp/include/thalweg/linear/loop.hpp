@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "thalweg/linear/breakdown.hpp"
 #include "thalweg/linear/cg.hpp"
 #include "thalweg/linear/residual_check.hpp"
 #include "thalweg/linear/working_system.hpp"
@@ -21,7 +22,12 @@ struct Tolerances {
 class LinearLoop {
  public:
   LinearLoop(const Space& space, WorkingSystem& system, Timer& timer)
-      : space_(space), system_(system), timer_(timer), cg_(space), check_(space, system) {}
+      : space_(space),
+        system_(system),
+        timer_(timer),
+        cg_(space),
+        check_(space, system),
+        breakdown_(space, system.matrix()) {}
 
   /// Makes room for `count` right-hand sides. The caller then fills in each `b` and `x`.
   std::vector<Column>& prepare(Index count) {
@@ -60,10 +66,10 @@ class LinearLoop {
   /// Takes one iteration. Returns false, having taken none, once every column has a status.
   bool advance() {
     while (!active_.empty() && may_iterate()) {
-      const bool moved = cg_.iterate(active_, system_.working(), system_.preconditioner());
+      const bool moved = cg_.iterate(active_, system_.working(), system_.preconditioner(),
+                                     [this] { return may_step(); });
       ++products_;
       iterations_ += moved ? 1 : 0;
-      if (!moved) explain_breakdown();
       if (check_.review(active_, iterations_, tolerances_.verify)) retire();
       if (moved) return true;
     }
@@ -81,6 +87,21 @@ class LinearLoop {
 
   /// Leaves each column with its true residual, and each failed one at its best point.
   void finish() { check_.finish(columns_); }
+
+  /// Of one column that is running, whose tolerances are given again.
+  void persist(Archive& archive, const Tolerances& tolerances) {
+    Column& column = columns_[0];
+    column.persist(archive);
+    archive.whole("linear.iterations", iterations_);
+    cg_.persist(archive);
+    check_.persist(archive);
+    system_.persist(archive);
+    if (!archive.is_loading()) return;
+    tolerances_ = tolerances;
+    column.status.reset();
+    column.target = std::max(tolerances.rtol * column.b_norm, tolerances.atol);
+    active_.assign(1, &column);
+  }
 
  private:
   /// One more iteration, and the check of the answer, which may read both triangles.
@@ -114,19 +135,22 @@ class LinearLoop {
     Pace pace{iterations_, static_cast<Index>(active_.size()), 0};
     for (const Column* column : active_) {
       const double goal = std::max(column->target, epsilon * column->b_norm);
-      pace.remaining = std::max(pace.remaining, column->residual_norm() / goal);
+      if (!(column->residual_norm() / goal > pace.remaining)) continue;
+      pace.remaining = column->residual_norm() / goal;
+      pace.estimates = &column->estimates;
     }
     return pace;
   }
 
-  void explain_breakdown() {
+  bool may_step() {
     // A rank's callback is heard in the first reduction, while x is still the iterate that it saw.
     if (const auto reason = space_.reason_to_stop()) halt(*reason);
+    bool is_sound = !active_.empty();
     for (Column* column : active_) {
-      if (column->can_step()) continue;
-      column->fail(column->rz > 0 ? Flaw::curvature : Flaw::preconditioner);
-      if (!std::isfinite(column->curvature + column->rz)) column->status = Status::not_finite;
+      breakdown_.examine(*column);
+      is_sound = is_sound && !column->status;
     }
+    return is_sound;
   }
 
   void retire() {
@@ -140,6 +164,7 @@ class LinearLoop {
   Timer& timer_;
   ConjugateGradient cg_;
   ResidualCheck check_;
+  BreakdownTest breakdown_;
   Tolerances tolerances_;
   std::vector<Column> columns_;
   Columns active_;

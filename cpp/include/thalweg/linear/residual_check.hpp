@@ -20,6 +20,11 @@ class ResidualCheck {
 
   Count products() const { return product_count_; }
 
+  void persist(Archive& archive) {
+    archive.whole("linear.checked_at", checked_at_);
+    archive.whole("linear.entry_bytes", entry_bytes_, 8);
+  }
+
   /// Judges the starting points.
   void start(const Columns& columns) {
     product_count_ = 0;
@@ -31,8 +36,8 @@ class ResidualCheck {
   /// To be called once the working system has had its chance to change.
   void follow_system(const Columns& active, Count iterations, bool has_new_preconditioner) {
     // A factor would magnify the drift of a rounded matrix, without limit if A is singular.
-    if (has_new_preconditioner && working_ != &system_.matrix()) return renew(active, iterations);
-    if (working_ == &system_.working()) return;
+    if (has_new_preconditioner && entry_bytes_ < 8) return renew(active, iterations);
+    if (entry_bytes_ == system_.entry_bytes()) return;
     for (Column* column : active) reschedule(*column);
     note_system(iterations);
   }
@@ -46,8 +51,6 @@ class ResidualCheck {
         column->weigh_error();
         is_due = true;
         if (!verify) column->status = Status::converged_residual;
-      } else if (!column->status && column->residual_norm() > singular_growth * column->best_norm) {
-        column->fail(Flaw::singular);
       }
       has_ended = has_ended || column->status;
     }
@@ -86,8 +89,6 @@ class ResidualCheck {
   static constexpr int most_setbacks = 3;
   /// The residual of a sound run may well rise, while its error falls.
   static constexpr double tolerated_rise = 1000;
-  /// The residual of CG rises by at most √κ, so this much shows a singular matrix.
-  static constexpr double singular_growth = 1e12;
   /// Iterations on a rounded matrix after which it is checked, whether or not the residual fell.
   static constexpr Count longest_trust = 64;
 
@@ -107,7 +108,7 @@ class ResidualCheck {
   }
 
   void note_system(Count iterations) {
-    working_ = &system_.working();
+    entry_bytes_ = system_.entry_bytes();
     checked_at_ = iterations;
   }
 
@@ -223,7 +224,7 @@ class ResidualCheck {
 
   const Space& space_;
   WorkingSystem& system_;
-  const Operator* working_ = nullptr;  ///< The matrix that the recurrence was last known to be on.
+  int entry_bytes_ = 8;  ///< Of the matrix that the recurrence was last known to be on.
   Columns chosen_;
   Products products_;
   Count checked_at_ = 0;

@@ -20,7 +20,7 @@ class Rounding {
   }
 
   Operator& working() const { return copy_ ? *copy_ : a_; }
-  double bytes() const { return bytes_; }
+  int bytes() const { return bytes_; }
 
   /// Makes the next copy if that is asked for, or pays within the iterations left.
   void consider(double iterations, Index columns, Timer& timer) {
@@ -31,12 +31,24 @@ class Rounding {
     const double setup = 3 * costs.entries / costs.lanes + 4 * costs.iteration();
     if (!forced_ && !(a_.size() >= least_size && saving > setup)) return;
     if (!fits_in_memory(bytes_of(a_.size(), a_.size()) * next_bytes_ / 16)) return forgo();
-    if (next_bytes_ == 2) {
-      copy_ = std::make_unique<RoundedMatrix<Integers16>>(a_, threads_, timer);
-    } else {
-      copy_ = std::make_unique<RoundedMatrix<Floats32>>(a_, threads_, timer);
-    }
-    bytes_ = std::exchange(next_bytes_, 2 * next_bytes_);
+    make(timer);
+  }
+
+  void persist(Archive& archive) {
+    int next = copy_ ? bytes_ : next_bytes_;
+    bool has_copy = copy_ || is_restored_;
+    archive.whole("rounding.bytes", next, 8);
+    archive.whole("rounding.has_copy", has_copy, 1);
+    if (!archive.is_loading() || next_bytes_ == 8) return;
+    drop();
+    next_bytes_ = next == 2 || next == 4 ? next : 8;
+    is_restored_ = has_copy;
+  }
+
+  /// Makes the copy that a checkpoint had.
+  void restore(Timer& timer) {
+    if (is_restored_ && next_bytes_ < 8) make(timer);
+    is_restored_ = false;
   }
 
   /// Returns false if there was no copy to drop.
@@ -55,9 +67,19 @@ class Rounding {
   /// A smaller triangle stays in a core's cache, where its bytes hardly matter.
   static constexpr Index least_size = 400;
 
+  void make(Timer& timer) {
+    if (next_bytes_ == 2) {
+      copy_ = std::make_unique<RoundedMatrix<Integers16>>(a_, threads_, timer);
+    } else {
+      copy_ = std::make_unique<RoundedMatrix<Floats32>>(a_, threads_, timer);
+    }
+    bytes_ = std::exchange(next_bytes_, 2 * next_bytes_);
+  }
+
   Operator& a_;
   int threads_;
   bool forced_;
+  bool is_restored_ = false;
   int bytes_ = 8;
   int next_bytes_ = 8;
   std::unique_ptr<Operator> copy_;

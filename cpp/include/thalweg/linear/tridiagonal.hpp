@@ -4,7 +4,7 @@
 #include <array>
 #include <cmath>
 
-#include "thalweg/core/types.hpp"
+#include "thalweg/core/checkpoint.hpp"
 #include "thalweg/kernels/simd.hpp"
 
 namespace thalweg::detail {
@@ -27,6 +27,12 @@ class Tridiagonal {
   void append(double diagonal, double coupling) {
     couplings_[size_] = size_ == 0 ? 0 : coupling;
     diagonal_[size_++] = diagonal;
+  }
+
+  void persist(Archive& archive) {
+    archive.whole("lanczos.size", size_, diagonal_.size());
+    archive.head("lanczos.diagonal", diagonal_, size_);
+    archive.head("lanczos.couplings", couplings_, size_);
   }
 
   /// The extreme eigenvalues of a positive definite matrix. Each round gains about one digit.

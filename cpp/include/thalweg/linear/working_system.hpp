@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "thalweg/core/linkage.hpp"
+#include "thalweg/linear/estimates.hpp"
 #include "thalweg/linear/options.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/space.hpp"
@@ -15,6 +16,7 @@ struct Pace {
   Count iterations = 0;
   Index columns = 0;     ///< Right-hand sides still being solved.
   double remaining = 0;  ///< The largest factor by which one of their residuals has yet to fall.
+  const Estimates* estimates = nullptr;  ///< Of that column.
 };
 
 /// The operator and the preconditioner that CG iterates with. In this base they are fixed.
@@ -28,7 +30,8 @@ class WorkingSystem : public Interface {
 
   /// The matrix in the recurrence, which may be a rounded copy.
   Operator& working() const { return *working_; }
-  bool is_rounded() const { return working_ != &matrix_; }
+  int entry_bytes() const { return entry_bytes_; }
+  bool is_rounded() const { return entry_bytes_ < 8; }
 
   /// Applies M⁻¹, or is null. One that has a `diagonal` is that diagonal.
   Operator* preconditioner() const { return preconditioner_; }
@@ -45,13 +48,20 @@ class WorkingSystem : public Interface {
   /// Called on a breakdown or a stall. Returns true if it gave up an approximation to try again.
   virtual bool fall_back() { return false; }
 
+  /// What is loaded is built again at the next review, which does not count it as a change.
+  virtual void persist(Archive& /*archive*/) {}
+
  protected:
-  void use_working(Operator& working) { working_ = &working; }
+  void use_working(Operator& working, int entry_bytes = 8) {
+    working_ = &working;
+    entry_bytes_ = entry_bytes;
+  }
 
  private:
   Operator& matrix_;
   Operator* working_;
   Operator* preconditioner_;
+  int entry_bytes_ = 8;
 };
 
 /// What the caller has asked of a working system.

@@ -62,6 +62,9 @@ class Evaluator {
     ++values_;
   }
 
+  /// Counts products that served an iteration beyond its own, as far as the limit has room.
+  void count_values(Count more) { values_ = max(values_, min(values_ + more, limit_ - 1)); }
+
   void count_gradient() { ++gradients_; }
 
   /// Throws Halt if time is up.

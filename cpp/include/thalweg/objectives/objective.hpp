@@ -49,7 +49,8 @@ class Objective : public detail::Interface {
   /// The Hessian, if it is a given matrix.
   virtual detail::Operator* constant_hessian() { return nullptr; }
 
-  /// What linear CG is to iterate with on that Hessian, if its entries are known. Else null.
+  /// What linear CG is to iterate with on the Hessian at the current point, if its entries are
+  /// known. Else null. The last one must be gone before the next is asked for.
   virtual std::unique_ptr<detail::WorkingSystem> hessian_system(
       const detail::SystemRequest& /*request*/, detail::Evaluator& /*evaluator*/) {
     return nullptr;

@@ -49,7 +49,11 @@ class Quadratic final : public Objective {
   double value(const Vector& x, Vector& g) override {
     g.resize(size());
     detail::require(x.size() == size(), "x must have one entry for each row of A");
-    a_->apply(x, g);
+    if (view_.has_entries() && (x.array() == 0).all()) {
+      g.setZero();  // the usual start needs no pass over A
+    } else {
+      a_->apply(x, g);
+    }
     return value_from(space_.reduce<1>([&](auto at, auto& t) {
       const auto gradient = at(g) + at(d_);
       at.store(g, gradient);

@@ -24,7 +24,8 @@ class RoundedMatrix final : public Operator {
         scales_(unit_scales(diagonal_)),
         roots_(scales_.cwiseInverse()),
         padded_((size() + band - 1) / band * band),
-        schedule_(padded_, band, threads),
+        schedule_(padded_, band, threads,
+                  sizeof(typename Format::Word) * Format::words / Format::chunk),
         units_(padded_, 1),
         work_(size()) {
     offsets_.push_back(0);
@@ -66,9 +67,9 @@ class RoundedMatrix final : public Operator {
     const double peak = max(1e-20, VectorView(row, length * Format::chunk).cwiseAbs().maxCoeff());
     units_(i) = static_cast<Real>(peak * Format::unit);
     const double scale = Format::unit / units_(i);
-    auto* to = &words_[offsets_[i / panel_rows] + i % panel_rows * length * Format::words];
+    auto* to = &words_[offsets_[i / panel_rows] + i % panel_rows * Format::words];
     for (Index k = 0; k < length; ++k) {
-      Format::pack(row + k * Format::chunk, scale, to + k * Format::words);
+      Format::pack(row + k * Format::chunk, scale, to + k * panel_rows * Format::words);
     }
   }
 

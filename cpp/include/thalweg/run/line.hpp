@@ -55,6 +55,9 @@ class Line : public Interface {
   /// φ″(0) = pᵀHp.
   virtual double curvature() = 0;
 
+  /// The minimum of the parabola with that curvature.
+  virtual double vertex() { return -slope_ / curvature(); }
+
   /// Moves the state to x + αp. Returns false, without moving, if that point is not finite.
   virtual bool advance(double alpha) = 0;
 

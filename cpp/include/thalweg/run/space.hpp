@@ -15,6 +15,7 @@ class Space {
  public:
   Space(Index size, int threads, Ranks* ranks = nullptr)
       : size_(size),
+        threads_(threads),
         team_(choose_team(threads, static_cast<double>(size), sweep_grain)),
         ranks_(ranks),
         is_alone_(team_.lanes == 1 && ranks == nullptr) {}
@@ -25,6 +26,7 @@ class Space {
   Index offset() const { return is_shared() ? ranks_->offset() : 0; }
   bool is_shared() const { return ranks_ != nullptr; }
   Ranks* ranks() const { return ranks_; }
+  int threads() const { return threads_; }  ///< As they were asked for.
   Team team() const { return team_; }
 
   /// A fused pass (see sweep.hpp) whose tally still has to go through `combine`.
@@ -132,6 +134,7 @@ class Space {
   }
 
   Index size_;
+  int threads_;
   Team team_;
   Ranks* ranks_;
   bool is_alone_;  ///< One thread of one process. A tiny problem would feel a second test.

@@ -14,7 +14,7 @@ struct Exact {
 namespace detail {
 
 inline double vertex_of(Line& parabola) {
-  const double alpha = -parabola.slope() / parabola.curvature();
+  const double alpha = parabola.vertex();
   return alpha > 0 && alpha < infinity ? alpha : no_step;
 }
 

@@ -40,7 +40,9 @@ class DenseCholeskyCandidate final : public Candidate {
                                   Timer& timer) override {
     if (entry_bytes(a, costs) == sizeof(float)) {
       auto factors = std::make_unique<DenseCholesky<float>>(a.size(), settings_.threads);
-      is_rounded_ = factors->factor(*a.dense_rows(), 0, timer);
+      // Shifted by its own rounding it seldom breaks down, and CG needs few steps to undo the
+      // shift.
+      is_rounded_ = factors->factor(*a.dense_rows(), is_requested ? 0 : 1e-6, timer);
       settings_.may_round = false;
       if (is_rounded_) return factors;
       factors.reset();
@@ -57,8 +59,8 @@ class DenseCholeskyCandidate final : public Candidate {
   static Estimate estimate_in(double bytes, const Operator& a, const Costs& costs) {
     const double n = costs.n;
     const double factoring = n * n * n / 6 * Costs::multiplication(bytes) + 3 * costs.entries;
-    return {factoring / costs.lanes, 2 * costs.dense_pass(bytes, 1) / costs.column_lanes(),
-            bytes < 8 ? 4.0 : 2.0, DenseCholesky<double>::bytes(a.size()) * bytes / 8};
+    return {factoring / costs.lanes, 2 * costs.dense_pass(bytes, 1) / costs.lanes + 20 * n,
+            bytes < 8 ? 10.0 : 1.0, DenseCholesky<double>::bytes(a.size()) * bytes / 8};
   }
 
   double entry_bytes(const Operator& a, const Costs& costs) const {

@@ -56,7 +56,7 @@ class DenseCholesky final : public Operator {
 
   void apply(const Vector& x, Vector& y) override {
     const Product product{&x, &y};
-    solve(&product, {0, 1});
+    solve(&product, {0, 1}, true);
   }
 
   void apply_all(const Products& products) override {
@@ -64,7 +64,7 @@ class DenseCholesky final : public Operator {
       if (work_.cols() < count) work_.resize(padded_, count);
       const Index parts = min<Index>(team_.lanes, count);
       parallel_tasks(parts > 1 ? team_ : Team{}, parts, [&](Index part) {
-        solve(batch, {count * part / parts, count * (part + 1) / parts});
+        solve(batch, {count * part / parts, count * (part + 1) / parts}, count == 1);
       });
     });
   }
@@ -75,6 +75,7 @@ class DenseCholesky final : public Operator {
   static constexpr Index block = 96;
   static constexpr Index strip = 48;
   static constexpr Index depth = 128;
+  static constexpr Index shared_rows = 2 * block;
   static constexpr double thread_grain = 16384;
 
   Panels panels() { return Panels(storage_.data()); }
@@ -144,7 +145,44 @@ class DenseCholesky final : public Operator {
     return pivot > 8 * std::numeric_limits<Real>::epsilon();
   }
 
-  void solve(const Product* batch, Range which) {
+  void substitute_forward(Range rows, Range which) {
+    for (Index top = rows.begin; top < rows.end; top += height) {
+      for (Index k = which.begin; k < which.end; ++k)
+        panels().substitute_forward(top, rows.begin, inverses_.data(), &work_(0, k));
+    }
+  }
+
+  void substitute_backward(Range rows, Range which) {
+    for (Index top = rows.end - height; top >= rows.begin; top -= height) {
+      for (Index k = which.begin; k < which.end; ++k)
+        panels().substitute_backward(top, rows.begin, inverses_.data(), &work_(0, k));
+    }
+  }
+
+  /// For one column. The threads share all of a band of rows but its triangle on the diagonal.
+  void substitute_together(Real* x) {
+    Index first = 0;
+    for (; first < padded_; first += shared_rows) {
+      const Range rows{first, min(first + shared_rows, padded_)};
+      parallel_tasks(team_, rows.size() / height, [&](Index panel) {
+        const Index top = first + panel * height;
+        panels().eliminate(top, {0, first}, x, 1, 1, x + top);
+      });
+      substitute_forward(rows, {0, 1});
+    }
+    while ((first -= shared_rows) >= 0) {
+      const Range rows{first, min(first + shared_rows, padded_)};
+      substitute_backward(rows, {0, 1});
+      parallel_tasks(team_, team_.lanes, [&](Index lane) {
+        const auto cut = [&](Index k) { return first / height * k / team_.lanes * height; };
+        for (Index top = rows.begin; top < rows.end; top += height) {
+          panels().eliminate_transposed(top, {cut(lane), cut(lane + 1)}, x);
+        }
+      });
+    }
+  }
+
+  void solve(const Product* batch, Range which, bool is_alone) {
     std::array<double, widest_batch> sizes{};
     for (Index k = which.begin; k < which.end; ++k) {
       Vector& scaled = *batch[k].out = scales_.cwiseProduct(*batch[k].in);
@@ -152,15 +190,11 @@ class DenseCholesky final : public Operator {
       for (Index i = 0; i < padded_; ++i)
         work_(i, k) = i < n_ ? static_cast<Real>(scaled[i] / sizes[k]) : 0;
     }
-    for (Index top = 0; top < padded_; top += height) {
-      for (Index k = which.begin; k < which.end; ++k) {
-        panels().substitute_forward(top, inverses_.data(), &work_(0, k));
-      }
-    }
-    for (Index top = padded_ - height; top >= 0; top -= height) {
-      for (Index k = which.begin; k < which.end; ++k) {
-        panels().substitute_backward(top, inverses_.data(), &work_(0, k));
-      }
+    if (is_alone && team_.lanes > 1 && n_ > 2 * shared_rows) {
+      substitute_together(&work_(0, 0));
+    } else {
+      substitute_forward({0, padded_}, which);
+      substitute_backward({0, padded_}, which);
     }
     for (Index k = which.begin; k < which.end; ++k) {
       for (Index i = 0; i < n_; ++i) (*batch[k].out)[i] = scales_[i] * (sizes[k] * work_(i, k));

@@ -1,0 +1,136 @@
+#pragma once
+
+#include <cmath>
+#include <memory>
+
+#include "thalweg/directions/direction.hpp"
+#include "thalweg/linear/loop.hpp"
+
+namespace thalweg::detail {
+
+/// Minimises a quadratic by the loop that `solve` uses, one of its iterations in each of ours. That
+/// solves A·e = −g for the move e from an origin, and starts anew once rounding has halted it.
+class LinearDirection final : public Direction {
+ public:
+  /// `gtol` is a 2-norm of the gradient at which the run is sure to end, or 0.
+  LinearDirection(Evaluator& evaluator, std::unique_ptr<WorkingSystem> system, double gtol)
+      : evaluator_(evaluator),
+        system_(std::move(system)),
+        loop_(evaluator.space(), *system_, evaluator.timer()),
+        column_(loop_.prepare(1)[0]),
+        origin_(evaluator.space().size()),
+        tolerances_{0, gtol / 2, unlimited} {}
+
+  Proposal propose(State& state) override {
+    evaluator_.charge(1);
+    if (!is_running_ && !begin(state)) return {};
+    const Count products = loop_.products();
+    const bool moved = loop_.advance();
+    evaluator_.count_values(loop_.products() - products - 1);
+    is_running_ = !column_.status;
+    if (!moved) return explain_end(state);
+    const double length = state.unit * column_.scale;
+    const double slope = evaluator_.space().reduce<1>([&](auto at, auto& t) {
+      at.store(state.p, length * at(column_.p));
+      t[0] += at(state.now.g) * at(state.p);
+    })[0];
+    return {-max(abs(slope), std::numeric_limits<double>::min())};
+  }
+
+  bool restart() override { return std::exchange(is_running_, false); }
+
+  void reset() override {
+    restart();
+    first_gradient_ = infinity;
+  }
+
+  std::unique_ptr<Line> make_line() override { return std::make_unique<TakenLine>(*this); }
+
+  void persist(Archive& archive) override {
+    const bool has_begun = is_running_ || first_gradient_ < infinity;
+    if (!(has_begun || archive.is_loading()) || !archive.section("linear")) return;
+    archive.whole("linear.is_running", is_running_, 1);
+    archive.field("linear.origin", origin_);
+    archive.field("linear.first_gradient", first_gradient_);
+    loop_.persist(archive, tolerances_);
+  }
+
+ private:
+  /// The parabola on which the linear loop has already stepped.
+  class TakenLine final : public Line {
+   public:
+    explicit TakenLine(LinearDirection& owner) : Line(owner.evaluator_.space()), owner_(owner) {}
+
+    bool is_parabola() const override { return true; }
+    double curvature() override { return -slope() / length(); }
+    double vertex() override { return length(); }
+
+    Sample at(double alpha, Want /*want*/) override {
+      const double rise = alpha * curvature();
+      return {alpha, alpha * (slope() + 0.5 * rise), alpha * slope(), slope() + rise};
+    }
+
+    bool advance(double alpha) override {
+      State& state = owner_.evaluator_.state();
+      const Column& column = owner_.column_;
+      // On a quadratic, the change in f is the step times the mean of the two gradients.
+      state.trial.f = state.now.f + 0.5 * space().reduce<1>([&](auto at, auto& t) {
+        const auto x = at(owner_.origin_) + at(column.x);
+        const auto g = -column.scale * at(column.r);
+        at.store(state.trial.x, x);
+        at.store(state.trial.g, g);
+        t[0] += (x - at(state.now.x)) * (g + at(state.now.g));
+      })[0];
+      state.trial.has_gradient = true;
+      owner_.evaluator_.count_gradient();
+      if (!state.advance(space(), alpha, slope())) return false;
+      state.evaluated = false;
+      return true;
+    }
+
+   private:
+    double length() const { return owner_.column_.alpha / owner_.evaluator_.state().unit; }
+    void forget() override {}
+
+    LinearDirection& owner_;
+  };
+
+  /// Returns false if the last start did not even halve the gradient.
+  bool begin(State& state) {
+    evaluator_.sharpen();
+    if (!(state.grad_peak < first_gradient_ / 2)) return false;
+    first_gradient_ = state.grad_peak;
+    origin_ = state.now.x;
+    column_.b = -state.now.g;
+    column_.x.setZero();
+    loop_.start(tolerances_);
+    return true;
+  }
+
+  /// Near the minimum of a semidefinite problem, p is rounding noise and so is its curvature.
+  Proposal explain_end(const State& state) {
+    const Status status = *column_.status;
+    if (status == Status::max_time || status == Status::not_finite) {
+      first_gradient_ = infinity;
+      throw Halt{status};
+    }
+    if (status != Status::not_positive_definite) return {};
+    if (column_.flaw != Flaw::singular) throw Halt{status};
+    if (min(column_.lowest_norm / column_.b_norm * first_gradient_, state.grad_peak) >
+        1e-10 * state.start_grad_peak) {
+      throw Halt{Status::unbounded};
+    }
+    return {};
+  }
+
+  Evaluator& evaluator_;
+  std::unique_ptr<WorkingSystem> system_;
+  LinearLoop loop_;
+  Column& column_;
+  Vector origin_;
+  Tolerances tolerances_;
+  double first_gradient_ = infinity;  ///< At the origin.
+  bool is_running_ = false;
+};
+
+}  // namespace thalweg::detail
