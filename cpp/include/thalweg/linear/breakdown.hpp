@@ -21,7 +21,7 @@ class BreakdownTest {
       column.fail(relative_curvature(column) < -rounded_zero ? Flaw::curvature : Flaw::singular);
     } else if (a_.diagonal() == nullptr) {
       // Unknowns on very different scales would pass for a null vector.
-      if (column.residual_norm() > singular_growth * column.lowest_norm)
+      if (column.residual_norm() > singular_growth * column.best_norm)
         column.fail(Flaw::singular);
     } else if (flatness(column) > column.flatness_level) {
       // The test takes a pass over p, so the next waits until half of the way to null is gone.
