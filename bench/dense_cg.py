@@ -29,14 +29,19 @@ PLAIN = {"precondition": None, "precision": "double", "rtol": RTOL}
 STEEPEST_ITERATIONS = 10_000
 
 
-def steepest_case(rule):
-    # So ill-conditioned, and from the worst start, that no rule gets near the minimum.
-    A, d, x0 = np.diag([1.0, 1e4]), np.zeros(2), np.array([1e4, 1.0])
-    step, loop, *settings = {
-        "Fixed": (tw.Fixed(1e-4), reference.steepest_fixed, 1e-4),
+def steepest_rule(rule, stable_step):
+    """Our step, the NumPy loop, and its settings."""
+    return {
+        "Fixed": (tw.Fixed(stable_step), reference.steepest_fixed, stable_step),
         "Exact": (tw.Exact(), reference.steepest_exact),
         "Armijo": (tw.Armijo(), reference.steepest_armijo),
     }[rule]
+
+
+def steepest_case(rule):
+    # So ill-conditioned, and from the worst start, that no rule gets near the minimum.
+    A, d, x0 = np.diag([1.0, 1e4]), np.zeros(2), np.array([1e4, 1.0])
+    step, loop, *settings = steepest_rule(rule, 1e-4)
 
     def ours():
         f = tw.Quadratic(A)
@@ -51,6 +56,24 @@ def steepest_case(rule):
 
     contenders = {OURS: ours, "NumPy": lambda: loop(A, d, x0, 0.0, STEEPEST_ITERATIONS, *settings)}
     return Case(rule, contenders, check)
+
+
+def dense_steepest_case(rule, n):
+    A, b = reference.dense_problem(n, CONDITION)
+    iterations = max(20, 40_000_000 // n**2)
+    step, loop, *settings = steepest_rule(rule, 1 / CONDITION)
+    x0 = np.zeros(n)
+    expected = loop(A, -b, x0, 0.0, iterations, *settings)[0]
+
+    def ours():
+        f = tw.Quadratic(A, -b)
+        return tw.minimize(f, x0, method="steepest", step=step, gtol=0, maxiter=iterations).x
+
+    def value(x):
+        return x @ (0.5 * A @ x - b)
+
+    contenders = {OURS: ours, "NumPy": lambda: loop(A, -b, x0, 0.0, iterations, *settings)[0]}
+    return Case(rule, contenders, lambda x: value(x) < 0.99 * value(expected)), iterations
 
 
 def python_peers(A, b, maxiter=100_000):
@@ -76,11 +99,21 @@ def cg_case(n):
 
 
 def report_steepest():
-    print_heading("Steepest descent at n = 2, per iteration", "step", OURS, "NumPy loop", "gain")
-    for rule in ("Fixed", "Exact", "Armijo"):
-        times = race(steepest_case(rule), rounds=9)
-        each = [duration(seconds / STEEPEST_ITERATIONS) for seconds in times.values()]
-        print_row(rule, *each, ratio(times["NumPy"], times[OURS]))
+    rules = ("Fixed", "Exact", "Armijo")
+    print_heading("Steepest descent: our time for an iteration, and our gain on NumPy", "n", *rules)
+    for n in (2, 200, 1000, 4000):
+        cells = []
+        for rule in rules:
+            case, iterations = (
+                (steepest_case(rule), STEEPEST_ITERATIONS)
+                if n == 2
+                else dense_steepest_case(rule, n)
+            )
+            times = race(case, rounds=3)
+            cells.append(
+                f"{duration(times[OURS] / iterations)}, {ratio(times['NumPy'], times[OURS])}"
+            )
+        print_row(n, *cells)
 
 
 def report_cg():

@@ -39,16 +39,22 @@ def dense_case(A, b):
     return Case(f"n = {len(b)}", contenders, residual_check(A, b))
 
 
+def minimize_quadratic(A, b):
+    gtol = RTOL * np.linalg.norm(b)
+    return tw.minimize(tw.Quadratic(A, -b), np.zeros(len(b)), gtol=gtol, norm=2).x
+
+
 def print_dense_row(label, A, b):
-    times = race(dense_case(A, b), rounds=3)
-    ours = times.pop(OURS)
+    case = dense_case(A, b)
+    case.contenders["minimize"] = lambda: minimize_quadratic(A, b)
+    times = race(case, rounds=3)
+    ours, as_quadratic = times.pop(OURS), times.pop("minimize")
     fastest = min(times, key=lambda name: np.nan_to_num(times[name], nan=np.inf))
     results = []
     extra = peak_growth(lambda: results.append(tw.solve(A, b)))
     used = f"{results[0].precondition}, {results[0].precision}"
-    print_row(
-        label, used, duration(ours), fastest, ratio(times[fastest], ours), f"{extra / A.nbytes:.2f}"
-    )
+    gains = (ratio(times[fastest], seconds) for seconds in (ours, as_quadratic))
+    print_row(label, used, duration(ours), fastest, *gains, f"{extra / A.nbytes:.2f}")
 
 
 def kernel_problem(rows):
@@ -60,8 +66,9 @@ def kernel_problem(rows):
 
 
 def report_dense():
+    gains = ("gain", "through `minimize`")
     print_heading(
-        "Dense systems", "system", "we used", OURS, "fastest peer", "gain", "extra memory / A"
+        "Dense systems", "system", "we used", OURS, "fastest peer", *gains, "extra memory / A"
     )
     for n in (4000, 8000):
         print_dense_row(f"n = {n}, κ = 300", *reference.dense_problem(n, 300))

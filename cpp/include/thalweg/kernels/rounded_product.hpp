@@ -80,6 +80,10 @@ struct Integers16 {
   }
 };
 
+/// Words by which a product asks for memory in advance: the latency of memory at its bandwidth.
+/// Processors do not look so far ahead in a single stream.
+inline constexpr Index lookahead = 512;
+
 /// Adds to y the product with a panel of `chunks` chunks a row, and with its mirror image. The
 /// panel starts at row `first`, holds zeros from the diagonal on, and has a unit for each row. Its
 /// rows take turns, a chunk each, so that it is read as one stream.
@@ -99,6 +103,7 @@ void add_rounded_panel(const typename Format::Word* panel, Index chunks, Index f
     Lanes left_y = Lanes::load(y + j);
     Lanes right_y = Lanes::load(y + j + Lanes::width);
     unroll<panel_rows>([&](auto r) THALWEG_INLINE_LAMBDA {
+      if constexpr (r * Format::words % 16 == 0) prefetch(panel + r * Format::words + lookahead);
       const auto entries = Format::unpack(panel + r * Format::words);
       dots[r] = multiply_add(entries[1], right_x, multiply_add(entries[0], left_x, dots[r]));
       left_y = multiply_add(entries[0], weights[r], left_y);

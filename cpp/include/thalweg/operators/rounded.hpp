@@ -32,7 +32,7 @@ class RoundedMatrix final : public Operator {
     for (Index first = 0; first < padded_; first += panel_rows) {
       offsets_.push_back(offsets_.back() + panel_rows * chunks(first) * Format::words);
     }
-    words_.resize(offsets_.back());
+    words_.resize(offsets_.back() + lookahead);
     prefer_huge_pages(words_);
     in_slices(timer, padded_ / band, static_cast<double>(band * size()), [&](Range bands) {
       parallel_tasks(schedule_.team(), bands.size(), [&](Index task) {
