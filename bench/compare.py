@@ -12,15 +12,14 @@ import default_calls
 import dense_cg
 import embedding
 import general
+import large_sparse
 import ranks
 import systems
 import thalweg as tw
 
-REPORTS = {
-    name: report
-    for module in (dense_cg, systems, default_calls, cutest, general, embedding, compiling, ranks)
-    for name, report in module.REPORTS.items()
-}
+LINEAR = dense_cg, systems, large_sparse
+OTHERS = default_calls, cutest, general, embedding, compiling, ranks
+REPORTS = {name: report for module in LINEAR + OTHERS for name, report in module.REPORTS.items()}
 
 
 def main():

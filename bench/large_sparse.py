@@ -1,0 +1,139 @@
+"""Large sparse systems with default options, against multigrid and direct solvers.
+
+A peer that is not installed is left out. hypre runs through PETSc, on two ranks: see ranks.py.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import sparse_problems
+import thalweg as tw
+from harness import OURS, Case, duration, geometric_mean, print_heading, print_row, race, ratio
+
+WORKER = Path(__file__).with_name("sparse_worker.py")
+LONGEST = 60  # seconds
+PEERS = {
+    "hypre": [["hypre"], ["hypre", "agg_nl=1"], ["hypre", "strong_threshold=0.5"]],
+    "PARDISO": [["pardiso"]],
+    "approx-chol": [["approx_chol"]],
+    "CHOLMOD": [["cholmod", "amd"], ["cholmod", "metis"]],
+    "PyAMG": [["pyamg", "ruge_stuben"], ["pyamg", "smoothed_aggregation"]],
+    "Jacobi `cg`": [["jacobi"]],
+}
+BLOCKS = {sparse_problems.elasticity_2d: 2, sparse_problems.elasticity_3d: 3}
+
+
+def run(path, limit, solver, *settings):
+    """The worker's figures, or None if it failed or was cut off."""
+    python = [sys.executable]
+    if solver == "hypre":
+        if "PETSC_PYTHON" not in os.environ:
+            return None
+        python = [os.environ["PETSC_MPIEXEC"], "-n", "2", os.environ["PETSC_PYTHON"]]
+    environment = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if solver == "hypre" else {})
+    command = map(str, [*python, WORKER, path, limit, solver, *settings])
+    output = subprocess.run(list(command), capture_output=True, text=True, env=environment).stdout
+    lines = [line for line in output.splitlines() if line.startswith("{")]
+    return json.loads(lines[0]) if lines else None
+
+
+def save(folder, A, b):
+    path = Path(folder) / "system.npz"
+    np.savez(path, data=A.data, indices=A.indices, indptr=A.indptr, b=b)
+    return path
+
+
+def fastest_peer(path, block=1):
+    """A peer is cut off once it has lost to another."""
+    entries = [(name, each) for name, settings in PEERS.items() for each in settings]
+    if block > 1:
+        entries.insert(0, ("hypre", ["hypre", f"block={block}", "strong_threshold=0.5"]))
+    entries.sort(key=lambda entry: block > 1 and entry[0] != "PARDISO")
+    best = "none", LONGEST, None
+    for name, settings in entries:
+        if figures := run(path, best[1], *settings):
+            best = name, figures["seconds"], settings
+    return best
+
+
+def race_large(kind):
+    """n, our figures, the fastest peer and its time. Each is the faster of two runs."""
+    A, b = sparse_problems.make(kind)
+    with tempfile.TemporaryDirectory() as folder:
+        path = save(folder, A, b)
+        ours = [run(path, LONGEST, "thalweg")]
+        name, seconds, settings = fastest_peer(path, BLOCKS.get(kind, 1))
+        ours.append(run(path, LONGEST, "thalweg"))
+        again = settings and run(path, seconds, *settings)
+    return len(b), min(ours, key=lambda each: each["seconds"]), name, (again or {}).get("seconds", seconds)
+
+
+def report_large():
+    columns = "n", "we used", OURS, "fastest peer", "gain", "extra memory / A"
+    print_heading("Large sparse systems", "system", *columns)
+    gains = []
+    for label, kind in sparse_problems.KINDS.items():
+        n, ours, peer, seconds = race_large(kind)
+        gains.append(seconds / ours["seconds"])
+        cells = ours["used"], duration(ours["seconds"]), peer, ratio(gains[-1], 1)
+        print_row(label, f"{n:,}", *cells, f"{ours['memory']:.1f}")
+    print_row("geometric mean", "", "", "", "", ratio(geometric_mean(gains), 1), "")
+
+
+def report_scaling():
+    print_heading("The 3-D grid, for each unknown", "unknowns", "we used", "time", "extra memory / A")
+    for size in (1, 10):
+        A, b = sparse_problems.make(sparse_problems.grid_3d, size)
+        with tempfile.TemporaryDirectory() as folder:
+            ours = run(save(folder, A, b), 10 * LONGEST, "thalweg")
+        each = duration(ours["seconds"] / len(b))
+        print_row(f"{len(b):,}", ours["used"], each, f"{ours['memory']:.1f}")
+
+
+def steps_case(steps=100):
+    import scipy.sparse.linalg
+    from sksparse.cholmod import cholesky
+
+    M, A = sparse_problems.heat()
+    start = np.random.default_rng(0).standard_normal(A.shape[0])
+    columns = scipy.sparse.csc_matrix(A)
+
+    def march(solve):
+        u = start
+        for _ in range(steps):
+            u = solve(b := M @ u)
+        return u, b
+
+    def ours():
+        solver = tw.LinearSolver(A)
+        return march(lambda b: solver.solve(b).x)
+
+    contenders = {
+        OURS: ours,
+        "CHOLMOD, supernodal": lambda: march(cholesky(columns, mode="supernodal")),
+        "CHOLMOD, simplicial": lambda: march(cholesky(columns, mode="simplicial")),
+        "SciPy's `factorized`": lambda: march(scipy.sparse.linalg.factorized(columns)),
+    }
+
+    def check(answer):
+        u, b = answer
+        return np.linalg.norm(b - A @ u) <= 1.05e-8 * np.linalg.norm(b)
+
+    return Case("heat", contenders, check)
+
+
+def report_steps():
+    times = race(steps_case(), rounds=3)
+    ours = times.pop(OURS)
+    print_heading(f"100 implicit heat steps, n = 40,000: {duration(ours)}", "peer", "gain")
+    for name, seconds in times.items():
+        print_row(name, ratio(seconds, ours))
+
+
+REPORTS = {"large": report_large, "scaling": report_scaling, "steps": report_steps}
