@@ -71,7 +71,12 @@ def race_large(kind):
         name, seconds, settings = fastest_peer(path, BLOCKS.get(kind, 1))
         ours.append(run(path, LONGEST, "thalweg"))
         again = settings and run(path, seconds, *settings)
-    return len(b), min(ours, key=lambda each: each["seconds"]), name, (again or {}).get("seconds", seconds)
+    return (
+        len(b),
+        min(ours, key=lambda each: each["seconds"]),
+        name,
+        (again or {}).get("seconds", seconds),
+    )
 
 
 def report_large():
@@ -87,7 +92,9 @@ def report_large():
 
 
 def report_scaling():
-    print_heading("The 3-D grid, for each unknown", "unknowns", "we used", "time", "extra memory / A")
+    print_heading(
+        "The 3-D grid, for each unknown", "unknowns", "we used", "time", "extra memory / A"
+    )
     for size in (1, 10):
         A, b = sparse_problems.make(sparse_problems.grid_3d, size)
         with tempfile.TemporaryDirectory() as folder:

@@ -154,7 +154,9 @@ def plate(size, rng):
 
     ticks = np.linspace(0, 1, _side(1e5 * size / 4, 2))
     bending = skfem.BilinearForm(lambda u, v, _: ddot(dd(u), dd(v)))
-    return _assemble(skfem.MeshTri.init_tensor(ticks, ticks), skfem.ElementTriMorley(), bending, None)
+    return _assemble(
+        skfem.MeshTri.init_tensor(ticks, ticks), skfem.ElementTriMorley(), bending, None
+    )
 
 
 def heat(size=1.0):

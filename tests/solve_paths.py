@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 import thalweg as tw
 
-BUILT_IN = ["auto", None, "jacobi", "ichol", "lowrank", "cholesky"]
+BUILT_IN = ["auto", None, "jacobi", "ichol", "lowrank", "cholesky", "amg"]
 
 FORMS = {
     "dense": np.array,

@@ -2,6 +2,7 @@
 
 #include "calls.hpp"
 #include "module.hpp"
+#include "thalweg/kernels/fingerprint.hpp"
 
 namespace thalweg::python {
 namespace {
@@ -18,45 +19,103 @@ Precision precision_from(const std::string& name) {
   return name == "mixed" ? Precision::mixed : Precision::full;
 }
 
-py::dict solve_system(py::handle matrix, py::handle right_side, py::handle start, py::handle plan,
-                      py::handle controls) {
-  SolveOptions options;
-  options.rtol = plan.attr(THALWEG_NAME("rtol")).cast<double>();
-  options.atol = plan.attr(THALWEG_NAME("atol")).cast<double>();
-  options.precondition = preconditioner_from(plan.attr(THALWEG_NAME("precondition")));
-  options.precision = precision_from(plan.attr(THALWEG_NAME("precision")).cast<std::string>());
-  read_controls(controls, options);
+/// It borrows the matrix, the plan and the ranks, which the caller keeps alive.
+class Solver : detail::Interface {
+ public:
+  Solver(py::handle matrix, py::handle plan, py::handle controls) {
+    SolveOptions options = limits_from(plan, controls);
+    options.precondition = preconditioner_from(plan.attr(THALWEG_NAME("precondition")));
+    options.precision = precision_from(plan.attr(THALWEG_NAME("precision")).cast<std::string>());
+    if (const py::object vectors = plan.attr(THALWEG_NAME("near_null")); !vectors.is_none()) {
+      options.near_null = columns_of(doubles(vectors));
+    }
+    const detail::MatrixView a = watched(matrix);
+    comm_ = options.comm = communicator_from(controls.attr(THALWEG_NAME("ranks")));
+    solver_ = without_gil([&] { return detail::make_solver(a, std::move(options)); });
+  }
 
-  const Doubles b = doubles(right_side);
-  const bool from_zero = start.is_none();
-  const auto b_columns = columns_of(b);
-  const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
-  const detail::MatrixView a = matrix_from(matrix);
-  std::function<Progress()> glance;
-  options.poll = poll_from(controls, glance);
-  const Comm comm = options.comm = communicator_from(controls.attr(THALWEG_NAME("ranks")));
-  LinearSolver solver = without_gil([&] { return LinearSolver(a, std::move(options)); });
-  glance = [&] { return solver.progress(); };
-  const auto [result, interrupt] = run_interruptibly(
-      true,
-      [&]() -> auto& {
-        return from_zero ? solver.solve(b_columns) : solver.solve(b_columns, x0_columns);
-      },
-      [&]() -> auto& { return solver.abandon(); }, comm);
+  void keep() {
+    without_gil([&] { solver_->keep(); });
+  }
 
-  const auto per_column = [&](const Vector& figures) {
-    return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);
-  };
-  const Shape shape = shape_of(b);
-  py::dict fields = outcome_to_python(*result, interrupt);
-  fields[THALWEG_NAME("x")] = new_array(result->x.data(), shape, true);
-  fields[THALWEG_NAME("jac")] = new_array(result->jac.data(), shape, true);
-  fields[THALWEG_NAME("residual_norm")] = per_column(result->residual_norm);
-  fields[THALWEG_NAME("condition_estimate")] = per_column(result->condition_estimate);
-  fields[THALWEG_NAME("error_estimate")] = per_column(result->error_estimate);
-  fields[THALWEG_NAME("precondition")] = result->precondition;
-  fields[THALWEG_NAME("precision")] = result->precision;
-  return fields;
+  void update(py::handle matrix) {
+    const detail::MatrixView a = watched(matrix);
+    without_gil([&] { solver_->update(a); });
+  }
+
+  void set_limits(py::handle plan, py::handle controls) {
+    SolveOptions options = limits_from(plan, controls);
+    without_gil([&] { solver_->set_limits(std::move(options)); });
+  }
+
+  py::object precondition(py::handle residual) {
+    const Vector r = view_of(doubles(residual));
+    Vector z;
+    without_gil([&] { solver_->precondition(r, z); });
+    return flat_array(std::move(z));
+  }
+
+  py::dict solve(py::handle right_side, py::handle start) {
+    const Doubles b = doubles(right_side);
+    const bool from_zero = start.is_none();
+    const auto b_columns = columns_of(b);
+    const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
+    const auto [result, interrupt] = run_interruptibly(
+        true,
+        [&]() -> auto& {
+          const auto zeros = Matrix::Zero(b_columns.rows(), b_columns.cols());
+          return from_zero ? detail::solve_with(*solver_, b_columns, zeros)
+                           : detail::solve_with(*solver_, b_columns, x0_columns);
+        },
+        [&]() -> auto& { return solver_->abandon(); }, comm_);
+
+    const auto per_column = [&](const Vector& figures) {
+      return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);
+    };
+    const Shape shape = shape_of(b);
+    const auto per_entry = [&](Matrix& values) {
+      return b.ndim() == 1 ? flat_array(std::move(values)) : new_array(values.data(), shape, true);
+    };
+    py::dict fields = outcome_to_python(*result, interrupt);
+    fields[THALWEG_NAME("x")] = per_entry(result->x);
+    fields[THALWEG_NAME("jac")] = per_entry(result->jac);
+    fields[THALWEG_NAME("residual_norm")] = per_column(result->residual_norm);
+    fields[THALWEG_NAME("condition_estimate")] = per_column(result->condition_estimate);
+    fields[THALWEG_NAME("error_estimate")] = per_column(result->error_estimate);
+    fields[THALWEG_NAME("precondition")] = result->precondition;
+    fields[THALWEG_NAME("precision")] = result->precision;
+    return fields;
+  }
+
+ private:
+  /// Python looks for changes before each solve.
+  static detail::MatrixView watched(py::handle matrix) {
+    detail::MatrixView view = matrix_from(matrix);
+    view.may_change = false;
+    return view;
+  }
+
+  SolveOptions limits_from(py::handle plan, py::handle controls) {
+    SolveOptions options;
+    options.rtol = plan.attr(THALWEG_NAME("rtol")).cast<double>();
+    options.atol = plan.attr(THALWEG_NAME("atol")).cast<double>();
+    read_controls(controls, options);
+    options.poll = poll_from(controls, glance_);
+    return options;
+  }
+
+  std::function<Progress()> glance_ = [this] { return solver_->progress(); };
+  Comm comm_;
+  std::unique_ptr<detail::SolverInterface> solver_;
+};
+
+std::uint64_t fingerprint_of(const py::array& array, int threads) {
+  if ((array.flags() & (py::array::c_style | py::array::f_style)) == 0) {
+    throw py::type_error("expected a contiguous array");
+  }
+  const void* data = array.data();
+  const auto bytes = static_cast<std::size_t>(array.nbytes());
+  return without_gil([&] { return detail::fingerprint(data, bytes, threads); });
 }
 
 }  // namespace
@@ -65,7 +124,17 @@ void bind_solve(py::module_& module) {
   py::list names;
   for (const auto& [name, kind] : named_preconditioners) names.append(name);
   module.attr("PRECONDITIONERS") = py::tuple(names);
-  module.def("solve", solve_system);
+  module.def("solve",
+             [](py::handle matrix, py::handle b, py::handle x0, py::handle plan,
+                py::handle controls) { return Solver(matrix, plan, controls).solve(b, x0); });
+  module.def("fingerprint", fingerprint_of);
+  py::class_<Solver>(module, "Solver", py::module_local())
+      .def(py::init<py::handle, py::handle, py::handle>())
+      .def("keep", &Solver::keep)
+      .def("update", &Solver::update)
+      .def("set_limits", &Solver::set_limits)
+      .def("precondition", &Solver::precondition)
+      .def("solve", &Solver::solve);
 }
 
 }  // namespace thalweg::python

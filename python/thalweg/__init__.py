@@ -26,6 +26,7 @@ __all__ = [
     "History",
     "Iterate",
     "LeastSquares",
+    "LinearSolver",
     "Logistic",
     "Native",
     "Quadratic",
@@ -48,6 +49,7 @@ __all__ = [
 # These are imported on first use, which keeps `import thalweg` quick.
 _HOMES = {
     "Analysis": "_analysis.report",
+    "LinearSolver": "_solve.kept",
     "Native": "_objectives.native",
     "analyze": "_analysis.spectrum",
     "load": "_load",
@@ -77,6 +79,7 @@ if TYPE_CHECKING:
         Wolfe,
     )
     from thalweg._objectives.native import Native
+    from thalweg._solve.kept import LinearSolver
 else:
 
     def __getattr__(name: str) -> object:

@@ -23,7 +23,16 @@ class LinearSolver : detail::Interface {
   template <class MatrixType, class = std::enable_if_t<detail::is_matrix<MatrixType>>>
   explicit LinearSolver(MatrixType&& a, SolveOptions options = {})
       : solver_(detail::make_solver(detail::lasting_view_of(std::forward<MatrixType>(a)),
-                                    std::move(options))) {}
+                                    std::move(options))) {
+    solver_->keep();
+  }
+
+  /// Takes new values, or the same A after a change in place. If its entries are where they were,
+  /// it keeps its choice of preconditioner, and the ordering or the aggregates.
+  template <class MatrixType, class = std::enable_if_t<detail::is_matrix<MatrixType>>>
+  void update(MatrixType&& a) {
+    solver_->update(detail::lasting_view_of(std::forward<MatrixType>(a)));
+  }
 
   /// b is a vector, or a matrix of right-hand sides. The result lasts until the next call.
   template <class B>
@@ -34,17 +43,7 @@ class LinearSolver : detail::Interface {
   /// The same, starting from x0.
   template <class B, class X>
   auto& solve(const Eigen::MatrixBase<B>& b, const Eigen::MatrixBase<X>& x0) {
-    const auto read = [&](Index k, Vector& right_side, Vector& start) {
-      right_side = b.col(k).template cast<double>();
-      start = x0.col(k).template cast<double>();
-    };
-    const detail::RightSides sides{b.rows(), b.cols(),
-                                   x0.rows() == b.rows() && x0.cols() == b.cols(), std::cref(read)};
-    if constexpr (B::ColsAtCompileTime == 1) {
-      return solver_->solve_vector(sides);
-    } else {
-      return solver_->solve_block(sides);
-    }
+    return detail::solve_with(*solver_, b, x0);
   }
 
   /// May be called from `poll`. The norms are those of the column that has furthest to go.
@@ -61,8 +60,8 @@ class LinearSolver : detail::Interface {
 template <class MatrixType, class B, class X>
 auto solve(const MatrixType& a, const Eigen::MatrixBase<B>& b, const Eigen::MatrixBase<X>& x0,
            SolveOptions options = {}) {
-  LinearSolver solver(detail::view_of(a, b.rows()), std::move(options));
-  return std::move(solver.solve(b, x0));
+  const auto solver = detail::make_solver(detail::view_of(a, b.rows()), std::move(options));
+  return std::move(detail::solve_with(*solver, b, x0));
 }
 
 /// Solves A·x = b for a symmetric positive definite A: an Eigen matrix, dense or sparse, or a

@@ -115,7 +115,7 @@ def make_result(fields: dict[str, Any], controls: Controls, restore: Restore) ->
     return Result(**fields)
 
 
-def on_ranks(comm: Any, run: Callable[[Ranks | None], Result]) -> Result:
+def on_ranks(comm: Any, run: Callable[[Ranks | None], Outcome]) -> Outcome:
     if comm is None:
         return run(None)
     from thalweg._runs.ranks import together  # which a serial run need not import

@@ -6,13 +6,15 @@ import contextlib
 import pickle
 import signal
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 from thalweg import _backend
 from thalweg._base.optional import require
-from thalweg._runs.result import Result
+
+Outcome = TypeVar("Outcome")
 
 
 class HeldInterrupt:
@@ -48,9 +50,9 @@ class HeldInterrupt:
 
 
 class Ranks:
-    """The ranks of one call. They talk on a duplicate, where no message meets the caller's."""
+    """The ranks of a call or a solver. They talk on a duplicate, where no message meets the caller's."""
 
-    def __init__(self, comm: Any, poll: Callable[[], None]) -> None:
+    def __init__(self, comm: Any) -> None:
         self.mpi = require("mpi4py.MPI", "comm", "mpi")
         if not hasattr(comm, "Allreduce") or comm == self.mpi.COMM_NULL or comm.Is_inter():
             raise TypeError(
@@ -58,8 +60,11 @@ class Ranks:
             )
         self.comm = comm.Dup()
         self.rank: int = comm.Get_rank()
-        self.poll = poll  # the core calls it where an exception is safe
+        self.poll: Callable[[], None] | None = None  # the core calls it where an exception is safe
         self._has_failed = False
+
+    def begin(self, poll: Callable[[], None]) -> None:
+        self.poll, self._has_failed = poll, False
 
     def close(self) -> None:
         self.comm.Free()
@@ -101,11 +106,22 @@ def _unpack(rank: int, pickled: bytes, text: str) -> BaseException:
     return error
 
 
-def together(comm: Any, run: Callable[[Ranks], Result]) -> Result:
-    """Call `run` on every rank of the communicator."""
+def lasting_ranks(comm: Any) -> Ranks:
+    """Ranks that serve many calls."""
+    ranks = Ranks(comm)
+    mpi, duplicate = ranks.mpi, ranks.comm
+    weakref.finalize(ranks, lambda: mpi.Is_finalized() or duplicate.Free())
+    return ranks
+
+
+def together(comm: Any, run: Callable[[Ranks], Outcome]) -> Outcome:
+    """Call `run` on every rank of a communicator, or of lasting ranks."""
     held, result = HeldInterrupt(), None
     try:
-        with held.holding(), contextlib.closing(Ranks(comm, held.release)) as ranks:
+        with held.holding(), contextlib.ExitStack() as stack:
+            is_lasting = isinstance(comm, Ranks)
+            ranks = comm if is_lasting else stack.enter_context(contextlib.closing(Ranks(comm)))
+            ranks.begin(held.release)
             try:
                 result = run(ranks)
                 held.release()

@@ -73,17 +73,19 @@ inline void require_memory(double bytes, const char* what, const char* cure) {
   throw OutOfMemory(text);
 }
 
-/// Asks for large pages under an array that is yet to be filled, which saves most page faults.
-template <class Array>
-void prefer_huge_pages([[maybe_unused]] Array& array) {
+/// Asks for large pages under memory that is yet to be filled, which saves most page faults.
+inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr std::size_t huge_page = std::size_t{1} << 21U;
-  void* start = array.data();
-  std::size_t bytes = static_cast<std::size_t>(array.size()) * sizeof(*array.data());
   if (std::align(huge_page, huge_page, start, bytes) != nullptr) {
     madvise(start, bytes / huge_page * huge_page, MADV_HUGEPAGE);
   }
 #endif
+}
+
+template <class Array>
+void prefer_huge_pages(Array& array) {
+  prefer_huge_pages(array.data(), static_cast<std::size_t>(array.size()) * sizeof(*array.data()));
 }
 
 /// The size of a rows × columns array, as a double because the product may overflow an integer.

@@ -47,7 +47,7 @@ class SharingCommunicator : public Communicator {
                         a.entries);
     });
     require_same(ranks, {{"the form of A (entries or an operator)", rows != nullptr}});
-    if (rows) return std::make_unique<SharedMatrix>(std::move(rows), ranks);
+    if (rows) return std::make_unique<SharedMatrix>(std::move(rows), ranks, threads);
     return ranks.together(
         [&] { return std::make_unique<SymmetricMap>(std::get<MatrixFree>(a.entries), &ranks); });
   }

@@ -5,7 +5,7 @@
 
 #include "thalweg/distributed/halo.hpp"
 #include "thalweg/distributed/rows.hpp"
-#include "thalweg/kernels/symmetry_scan.hpp"
+#include "thalweg/operators/symmetric_part.hpp"
 #include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
@@ -14,22 +14,32 @@ namespace thalweg::detail {
 class SharedMatrix final : public Operator {
  public:
   /// Refuses a matrix that is not finite and symmetric.
-  SharedMatrix(RowsHandle rows, Ranks& ranks)
+  SharedMatrix(RowsHandle rows, Ranks& ranks, int threads)
       : rows_(std::move(rows)),
         block_(rows_->block()),
         halo_(ranks, rows_->wanted()),
         ghosts_(halo_.size(), 1) {
-    require_symmetric_coupling(ranks);
+    require_symmetric(ranks);
+    ranks.together([&] {
+      if (is_rough()) symmetric_block_.emplace(block_, threads);
+    });
   }
 
   Index size() const override { return block_.size(); }
   const Vector* diagonal() const override { return block_.diagonal(); }
-  Operator* own_block() override { return &block_; }
+  Operator* own_block() override { return is_rough() ? &*symmetric_block_ : &block_; }
+  Asymmetry asymmetry() const override { return asymmetry_; }
+  void distrust_entries() override { block_.distrust_entries(); }
   Team team() const override { return block_.team(); }
 
   void apply(const Vector& x, Vector& y) override { apply_with_dot(x, y); }
 
   std::optional<double> apply_with_dot(const Vector& x, Vector& y) override {
+    if (is_rough()) {
+      single_[0] = {&x, &y};
+      apply_as_given(single_);
+      return std::nullopt;
+    }
     halo_.fetch(x, ghosts_.data());
     const Product product{&x, &y};
     const std::optional<double> within = block_.apply_with_dot(x, y);
@@ -38,7 +48,7 @@ class SharedMatrix final : public Operator {
   }
 
   void apply_all(const Products& products) override {
-    block_.apply_all(products);
+    is_rough() ? block_.apply_as_given(products) : block_.apply_all(products);
     add_coupling(products);
   }
 
@@ -48,6 +58,9 @@ class SharedMatrix final : public Operator {
   }
 
  private:
+  /// The mean of the coupling and its mirror image is on no rank, so CG then runs on A as given.
+  bool is_rough() const { return asymmetry_.rough_pairs > 0; }
+
   void add_coupling(const Products& products) {
     in_batches(products, [this](const Product* batch, Index count) {
       if (ghosts_.cols() < count) ghosts_.resize(halo_.size(), count);
@@ -58,7 +71,7 @@ class SharedMatrix final : public Operator {
 
   /// Comparing mirror images would send the whole coupling. Its product with a patternless vector,
   /// against that of its transpose, shows a single wrong entry as well.
-  void require_symmetric_coupling(Ranks& ranks) {
+  void require_symmetric(Ranks& ranks) {
     Vector probe(size());
     for (Index i = 0; i < size(); ++i) {
       probe[i] = unit_scale((*diagonal())[i]) * scatter(ranks.offset() + i, 0);
@@ -78,15 +91,24 @@ class SharedMatrix final : public Operator {
     });
     // The signs have no pattern, so the rounding in a row's entries adds up as a square root.
     const double terms = 1 + static_cast<double>(rows_->widest_coupling());
-    const double tolerance =
-        ranks.largest(size() > 0 ? 4 * rows_->tolerance() * std::sqrt(terms) : 0);
+    const double spread = 4 * std::sqrt(ranks.largest(terms));
+    Asymmetry beside;
+    for (Index i = 0; i < size(); ++i) {
+      const double scale = spread / unit_scale((*diagonal())[i]);
+      beside.note({i, i, forward[i], backward[i]}, scale, rows_->tolerance());
+    }
+    // A wrong entry shows in two rows.
+    const Asymmetry within = block_.asymmetry();
+    asymmetry_.rough_pairs = std::ceil(ranks.sum(within.rough_pairs + beside.rough_pairs / 2));
+    asymmetry_.gap = ranks.largest(max(within.gap, spread * beside.gap));
     ranks.together([&] {
-      for (Index i = 0; i < size(); ++i) {
-        const double scale = 1 / unit_scale((*diagonal())[i]);
-        require(is_mirrored(forward[i], backward[i], scale, tolerance), "A is not symmetric: row ",
-                ranks.offset() + i, " differs from column ", ranks.offset() + i,
-                "; fill both triangles, and give the ranks their rows in order");
-      }
+      const bool is_mistake = asymmetry_.is_mistake();
+      if (is_mistake && within.rough_pairs > 0) block_.refuse_as_asymmetric();
+      const Index row = ranks.offset() + beside.pair.row;
+      require(!beside.is_refused() && !(is_mistake && beside.rough_pairs > 0),
+              "A is not symmetric: row ", row, " differs from column ", row,
+              "; fill both triangles, move the columns of boundary rows to b, and give the ranks "
+              "their rows in order");
     });
   }
 
@@ -94,6 +116,9 @@ class SharedMatrix final : public Operator {
   Operator& block_;
   Halo halo_;
   Matrix ghosts_;
+  Asymmetry asymmetry_;
+  std::optional<SymmetricPart> symmetric_block_;
+  Products single_{1};
 };
 
 }  // namespace thalweg::detail

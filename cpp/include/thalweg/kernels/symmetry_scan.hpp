@@ -37,62 +37,86 @@ double asymmetry_in_tile(SquareView<Scalar> a, Range rows, Range columns) {
   return sum;
 }
 
-/// Whether |aᵢⱼ − aⱼᵢ| ≤ tolerance·(√|aᵢᵢaⱼⱼ| + |aᵢⱼ|), which is false for NaN and infinity.
-inline bool is_mirrored(double entry, double mirror, double diagonal_scale, double tolerance) {
-  return abs(entry - mirror) - tolerance * (diagonal_scale + abs(entry)) <= 0;
-}
-
-/// The asymmetry that rounding explains in a matrix that was computed in the given precision.
+/// The asymmetry that needs no care in a matrix that was computed in the given precision.
 constexpr double rounding_asymmetry(bool is_single) { return is_single ? 1e-5 : 1e-11; }
 
 template <class Scalar>
 inline constexpr double symmetry_tolerance = rounding_asymmetry(sizeof(Scalar) == sizeof(float));
 
-struct SymmetryFinding {
-  bool exact = true;
-  Index row = -1;  ///< With `column`, an entry that is not finite or not mirrored, if there is one.
-  Index column = -1;
+struct MirroredPair {
+  Index row = 0;
+  Index column = 0;
+  double entry = 0;
+  double mirror = 0;
 };
 
-/// The first flawed entry of a tile that is known not to be exactly symmetric.
+/// How far a matrix is from symmetric, by the gaps |aᵢⱼ − aⱼᵢ| / (√|aᵢᵢaⱼⱼ| + |aᵢⱼ|).
+struct Asymmetry {
+  /// As in an inverse with a condition number of 1e13, or in entries printed with four digits.
+  static constexpr double most = 1e-3;
+  /// Arithmetic leaves gaps all over a matrix. One alone is a mistake, unless it is no more than a
+  /// tie that was broken both ways in rounding to single precision.
+  static constexpr double most_alone = 2.5e-7;
+
+  double gap = 0;  ///< The widest, which is infinite for an entry that is not finite.
+  MirroredPair pair;
+  double rough_pairs = 0;  ///< Those beyond the tolerance.
+
+  bool is_exact() const { return gap == 0; }
+  bool is_refused() const { return gap > most; }
+  bool is_mistake() const { return rough_pairs == 1 && gap > most_alone; }
+
+  void note(const MirroredPair& found, double diagonal_scale, double tolerance) {
+    const double difference = abs(found.entry - found.mirror);
+    const double scale = diagonal_scale + abs(found.entry);
+    rough_pairs += difference > tolerance * scale ? 1 : 0;
+    if (difference <= gap * scale && difference < infinity) return;
+    if (difference == 0 || gap == infinity) return;
+    gap = difference < infinity ? difference / scale : infinity;
+    pair = found;
+  }
+
+  void merge(const Asymmetry& other) {
+    rough_pairs += other.rough_pairs;
+    if (other.gap > gap) pair = other.pair;
+    gap = max(gap, other.gap);
+  }
+};
+
 template <class Scalar>
-SymmetryFinding judge_tile(SquareView<Scalar> a, const Vector& root_diagonal, Range rows,
-                           Range columns) {
+void judge_tile(SquareView<Scalar> a, const Vector& root_diagonal, Range rows, Range columns,
+                Asymmetry& found) {
   for (Index i = rows.begin; i < rows.end; ++i) {
-    for (Index j = columns.begin; j < columns.end; ++j) {
+    for (Index j = columns.begin; j < min(columns.end, i); ++j) {
       const double scale = root_diagonal[i] * root_diagonal[j];
-      const double gap = abs(double{a.row(i)[j]} - a.row(j)[i]);
-      if (gap < symmetry_tolerance<Scalar> * scale) continue;
-      if (!is_mirrored(a.row(i)[j], a.row(j)[i], scale, symmetry_tolerance<Scalar>)) {
-        return {false, i, j};
-      }
+      const double difference = abs(double{a.row(i)[j]} - a.row(j)[i]);
+      if (difference <= min(found.gap, symmetry_tolerance<Scalar>) * scale) continue;
+      found.note({i, j, a.row(i)[j], a.row(j)[i]}, scale, symmetry_tolerance<Scalar>);
     }
   }
-  return {false, -1, -1};
 }
 
 /// Reads every entry once, in tiles that fit in cache beside their mirror images.
 /// The diagonal must be finite.
 template <class Scalar>
-SymmetryFinding scan_symmetry(SquareView<Scalar> a, const Vector& diagonal, Team team) {
+Asymmetry scan_symmetry(SquareView<Scalar> a, const Vector& diagonal, Team team) {
   constexpr Index tile = 128;
   const Vector root_diagonal = diagonal.cwiseAbs().cwiseSqrt();
   const Index strips = (a.size + tile - 1) / tile;
-  std::vector<SymmetryFinding> findings(strips);
+  std::vector<Asymmetry> findings(strips);
   parallel_tasks(team, strips, [&](Index task) {
     const Index strip = strips - 1 - task;  // the long strips first, so that threads end together
     const Range rows{strip * tile, min(a.size, (strip + 1) * tile)};
-    for (Index first = 0; first < rows.end && findings[strip].row < 0; first += tile) {
+    Asymmetry found;
+    for (Index first = 0; first < rows.end && !found.is_refused(); first += tile) {
       const Range columns{first, min(a.size, first + tile)};
-      if (asymmetry_in_tile(a, rows, columns) == 0) continue;
-      findings[strip] = judge_tile(a, root_diagonal, rows, columns);
+      if (asymmetry_in_tile(a, rows, columns) != 0)
+        judge_tile(a, root_diagonal, rows, columns, found);
     }
+    findings[strip] = found;
   });
-  SymmetryFinding overall;
-  for (const SymmetryFinding& finding : findings) {
-    if (finding.row >= 0) return finding;
-    overall.exact = overall.exact && finding.exact;
-  }
+  Asymmetry overall;
+  for (const Asymmetry& found : findings) overall.merge(found);
   return overall;
 }
 

@@ -9,7 +9,8 @@ namespace thalweg::detail {
 /// Tells, before a step is taken, whether its direction shows A to be indefinite or singular.
 class BreakdownTest {
  public:
-  BreakdownTest(const Space& space, const Operator& a) : space_(space), a_(a) {}
+  BreakdownTest(const Space& space, const Operator& a, double largest_diagonal)
+      : space_(space), a_(a), largest_diagonal_(largest_diagonal) {}
 
   /// Gives the column a status if it cannot step.
   void examine(Column& column) const {
@@ -21,8 +22,7 @@ class BreakdownTest {
       column.fail(relative_curvature(column) < -rounded_zero ? Flaw::curvature : Flaw::singular);
     } else if (a_.diagonal() == nullptr) {
       // Unknowns on very different scales would pass for a null vector.
-      if (column.residual_norm() > singular_growth * column.best_norm)
-        column.fail(Flaw::singular);
+      if (column.residual_norm() > singular_growth * column.best_norm) column.fail(Flaw::singular);
     } else if (flatness(column) > column.flatness_level) {
       // The test takes a pass over p, so the next waits until half of the way to null is gone.
       const double margin = relative_curvature(column) / null_curvature;
@@ -53,12 +53,15 @@ class BreakdownTest {
     if (diagonal == nullptr)
       return 1 / flatness(column) / max(column.estimates.spectrum(1).high, 0.0);
     return column.curvature / space_.reduce<1>([&](auto at, auto& t) {
-      t[0] += at(column.p) * at(*diagonal) * at(column.p);
+      // An empty row would hide its null vector.
+      const auto weight = if_negative(-at(*diagonal), at(*diagonal), largest_diagonal_);
+      t[0] += at(column.p) * weight * at(column.p);
     })[0];
   }
 
   const Space& space_;
   const Operator& a_;
+  double largest_diagonal_;
 };
 
 }  // namespace thalweg::detail

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "thalweg/linear/column.hpp"
+#include "thalweg/linear/row_scaling.hpp"
 #include "thalweg/operators/operator.hpp"
 
 namespace thalweg::detail {
@@ -11,7 +11,8 @@ namespace thalweg::detail {
 /// own recurrence, and they share each pass over the matrix and each reduction.
 class ConjugateGradient {
  public:
-  explicit ConjugateGradient(const Space& space) : space_(space) {}
+  ConjugateGradient(const Space& space, const RowScaling& scaling)
+      : space_(space), scaling_(scaling) {}
 
   void reserve(std::size_t columns) {
     products_.reserve(columns);
@@ -98,6 +99,14 @@ class ConjugateGradient {
       std::copy(tally.begin(), tally.end(), sums);
     }
     c.record_step(alpha);
+    // Good enough for the estimate of the error, if z is put off.
+    c.rz *= c.row_weight > 0 ? rescale(c) : sums[0] / c.rr;
+  }
+
+  /// Returns the factor by which rᵀD⁻¹r has changed.
+  double rescale(Column& c) const {
+    const double before = std::exchange(c.energy, scaling_.measure_recurrence(c));
+    return c.energy / before;
   }
 
   /// A run that is about to end needs no z, which may cost more than the rest of an iteration.
@@ -105,11 +114,10 @@ class ConjugateGradient {
   bool put_off_preconditioning(const Columns& columns) {
     for (std::size_t k = 0; k < columns.size(); ++k) {
       if (space_.is_shared() ||
-          !(columns[k]->scale * std::sqrt(sums_[2 * k]) <= columns[k]->target))
+          !(columns[k]->merit(columns[k]->scale * std::sqrt(sums_[2 * k])) <= columns[k]->target))
         return false;
     }
     for (std::size_t k = 0; k < columns.size(); ++k) {
-      columns[k]->rz *= sums_[2 * k] / columns[k]->rr;  // good enough for the estimate of the error
       columns[k]->rr = sums_[2 * k];
     }
     refresh();
@@ -131,6 +139,7 @@ class ConjugateGradient {
   }
 
   const Space& space_;
+  const RowScaling& scaling_;
   Products products_;
   std::vector<double> sums_;
   bool is_preconditioned_ = false;  ///< Whether z and rᵀz are up to date.

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <memory>
 
+#include "thalweg/kernels/fingerprint.hpp"
 #include "thalweg/linear/forecast.hpp"
 #include "thalweg/linear/rounding.hpp"
 #include "thalweg/linear/working_system.hpp"
@@ -22,7 +23,8 @@ class Chooser final : public WorkingSystem {
         block_(a.own_block() != nullptr ? *a.own_block() : a),
         space_(space),
         timer_(timer),
-        settings_{request.threads, request.precision != Precision::full && !space.is_shared()},
+        settings_{request.threads, request.precision != Precision::full && !space.is_shared(),
+                  request.near_null},
         rounding_(a, request.precision, request.threads) {
     if (const auto* map = std::get_if<LinearMap>(&request.precondition)) {
       adopt("operator", together(space.ranks(), [&] {
@@ -54,10 +56,14 @@ class Chooser final : public WorkingSystem {
     if (pace.iterations == 0) {
       forecast_.restart(pace);
       round(0, pace);
+      count_solve(pace);
     } else if (generation == generation_ && forecast_.update(pace)) {
       round(forecast_.left(), pace);
-      if (is_automatic_ || has_rounded_factor()) upgrade(pace);
+      if (is_automatic_ || has_rounded_factor()) {
+        upgrade(pace, {forecast_.trusted(pace), forecast_.plausible(), forecast_.done(), 1});
+      }
     }
+    ++served_.iterations;
     if (generation != generation_) forecast_.restart(pace);
     return generation != generation_;
   }
@@ -67,6 +73,34 @@ class Chooser final : public WorkingSystem {
     if (rounding_.drop()) return true;
     if (has_rounded_factor()) requested_ = current_;
     return has_rounded_factor();
+  }
+
+  bool drop_preconditioner() override {
+    if (!is_automatic_ || current_ == nobody) return false;
+    current_ = nobody;
+    application_ = 0;
+    adopt("jacobi", std::make_unique<Jacobi>(*block_.diagonal()));
+    return true;
+  }
+
+  void note_pattern() override {
+    if (pattern_ || block_.diagonal() == nullptr) return;
+    pattern_ = block_.dense_rows() != nullptr ? 0 : 1;
+    if (!has_sparse_rows(block_)) return;
+    const RowView a = block_.sparse_entries()->rows();
+    *pattern_ += fingerprint(a.starts, sizeof(int) * (a.size + 1U), settings_.threads) +
+                 3 * fingerprint(a.columns, sizeof(int) * a.entries(), settings_.threads);
+  }
+
+  void inherit(WorkingSystem& earlier) override {
+    auto& old = static_cast<Chooser&>(earlier);
+    note_pattern();
+    const bool is_alike = pattern_ && pattern_ == old.pattern_;
+    if (space_.any(!is_alike)) return;
+    if (block_.sparse_entries() != nullptr) candidates_ = std::move(old.candidates_);
+    application_ = old.application_;
+    restored_ = old.is_restored_ ? old.restored_ : old.current_;
+    is_restored_ = true;
   }
 
   void persist(Archive& archive) override {
@@ -95,6 +129,30 @@ class Chooser final : public WorkingSystem {
  private:
   static constexpr std::size_t nobody = registry.size();
 
+  /// The iterations that a choice is made for, in each of so many solves.
+  struct Horizon {
+    double near;  ///< Those that are sure to come.
+    double far;   ///< Those that may.
+    double done;
+    double solves;
+  };
+
+  /// The solves that started with the preconditioner in use.
+  struct Service {
+    double solves = 0;
+    double iterations = 0;
+  };
+
+  /// A solver that has been called several times is expected to be called as often again.
+  void count_solve(const Pace& pace) {
+    if (is_automatic_ && solves_ >= 2 && served_.solves > 0) {
+      const double mean = served_.iterations / served_.solves;
+      upgrade(pace, {mean, mean, mean, solves_});
+    }
+    if (served_.solves++ == 0) served_.iterations = 0;
+    ++solves_;
+  }
+
   Candidate& candidate(std::size_t k) {
     std::unique_ptr<Candidate>& made = candidates_.at(k);
     if (!made) made = registry.at(k).make(block_, settings_);
@@ -116,6 +174,7 @@ class Chooser final : public WorkingSystem {
     owned_ = std::move(made);
     use_preconditioner(owned_.get());
     name_ = name;
+    served_ = {};
     ++generation_;
   }
 
@@ -162,6 +221,7 @@ class Chooser final : public WorkingSystem {
     if (has_failed) return;
     adopt(registry.at(k).name, made ? std::move(made) : std::make_unique<Jacobi>(Vector()));
     current_ = k;
+    application_ = applications_.at(k);
     requested_ = nobody;
     has_rounded_ = has_rounded_ || chosen.is_rounded();
     is_automatic_ = is_automatic_ && !chosen.is_exact();
@@ -170,7 +230,9 @@ class Chooser final : public WorkingSystem {
   void rebuild(const Pace& pace) {
     const bool is_wanted =
         restored_ != nobody && restored_ != current_ && (is_automatic_ || restored_ == requested_);
+    const double application = application_;
     if (is_wanted) build(restored_, pace, !is_automatic_);
+    application_ = application;
     rounding_.restore(timer_);
     use_working(rounding_.working(), rounding_.bytes());
     is_restored_ = false;
@@ -200,22 +262,26 @@ class Chooser final : public WorkingSystem {
   double cost_with(std::size_t k, const Estimate& estimate, const Outlook& outlook) {
     const double bytes = candidate(k).is_exact() ? 8 : rounding_.bytes();
     const double iterations = max(estimate.iterations, least_iterations(outlook.iterations));
-    return estimate.setup +
-           iterations * (iteration_cost(outlook.costs, bytes) + estimate.application);
+    const double each = iteration_cost(outlook.costs, bytes) + estimate.application;
+    return estimate.setup + outlook.solves * iterations * each;
   }
 
-  void upgrade(const Pace& pace) {
-    const double near = forecast_.trusted(pace);
-    const double far = forecast_.plausible();
+  void upgrade(const Pace& pace, const Horizon& horizon) {
+    const double near = horizon.solves * horizon.near;
+    const double far = horizon.solves * horizon.far;
     // The best over the far horizon is waited for, until its set-up costs less than the near one.
     // The figures are each candidate's total, each one's set-up, and the cost of an iteration now.
     constexpr std::size_t each = 2 * nobody;
-    std::array<double, nobody> applications{};
     const auto figures = slowest<each + 1>([&](double* costs_of) {
       const Costs costs(block_, pace.columns);
       const double cost = costs_of[each] = iteration_cost(costs, rounding_.bytes()) + application_;
-      const Outlook outlook{costs, far, std::log10(pace.remaining), near * cost,
-                            forecast_.done() * cost};
+      const Outlook outlook{costs,
+                            horizon.far,
+                            std::log10(pace.remaining),
+                            near * cost,
+                            horizon.solves * horizon.done * cost,
+                            horizon.solves,
+                            current_ == nobody};
       for (std::size_t k = 0; k < nobody; ++k) {
         const Estimate estimate =
             is_open(k) ? candidate(k).estimate(block_, outlook, timer_) : Estimate{};
@@ -223,7 +289,7 @@ class Chooser final : public WorkingSystem {
         const bool may_pay = costs_of[k] < far * cost;
         if (may_pay && !fits_in_memory(estimate.bytes)) costs_of[k] = infinity;
         costs_of[nobody + k] = estimate.is_guess ? infinity : estimate.setup;
-        applications.at(k) = estimate.application;
+        applications_.at(k) = estimate.application;
       }
     });
     const auto best = static_cast<std::size_t>(
@@ -232,7 +298,6 @@ class Chooser final : public WorkingSystem {
           figures.at(nobody + best) < near * figures[each]))
       return;
     build(best, pace, false);
-    if (current_ == best) application_ = applications.at(best);
   }
 
   Operator& block_;
@@ -250,7 +315,11 @@ class Chooser final : public WorkingSystem {
   bool is_restored_ = false;
   std::unique_ptr<Operator> owned_;
   const char* name_ = "none";
-  double application_ = 0;  ///< The cost of applying it.
+  double application_ = 0;                     ///< The cost of applying it.
+  std::array<double, nobody> applications_{};  ///< The same for each candidate.
+  Service served_;
+  double solves_ = 0;
+  std::optional<std::uint64_t> pattern_;
   Count generation_ = 0;
   bool is_automatic_ = false;  ///< Whether a stronger preconditioner may still be chosen.
   bool has_rounded_ = false;

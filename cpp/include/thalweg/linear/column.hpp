@@ -14,14 +14,24 @@
 namespace thalweg::detail {
 
 /// The evidence behind NOT_POSITIVE_DEFINITE.
-enum class Flaw : std::uint8_t { diagonal, pivot, curvature, singular, preconditioner };
+enum class Flaw : std::uint8_t {
+  diagonal,
+  negative_diagonal,
+  pivot,
+  curvature,
+  singular,
+  out_of_range,
+  preconditioner
+};
 
 /// The state of CG for one right-hand side. r, z and p are kept in units of `scale`, so that
 /// their squares neither overflow nor underflow whatever the size of b.
 struct Column {
   /// For slices of n entries, of vectors with `dimension`.
   Column(Index n, Index dimension)
-      : b(n), x(n), r(n), z(n), p(n), q(n), best_x(n), estimates(dimension) {}
+      : b(n), x(n), r(n), z(n), p(n), q(n), best_x(n), estimates(dimension) {
+    for (Vector* vector : {&b, &x, &r, &z, &p, &q, &best_x}) prefer_huge_pages(*vector);
+  }
 
   Vector b;
   Vector x;
@@ -40,10 +50,18 @@ struct Column {
   double alpha = 0;
   double beta = 0;
   double fun = 0;  ///< ½xᵀAx − bᵀx by a recurrence, for a shared run, which sets it at the start.
-  double error_weight = 0;  ///< ‖error‖²_A is about this times ‖r‖² / λmin.
+  double error_weight = 0;  ///< ‖error‖²_A is about this times rᵀr, or the energy, over λmin.
+
+  // With rows on different scales (row_scaling.hpp), each norm below is the `merit` of two.
+  double row_weight = 0;   ///< Puts ‖D⁻¹r‖ on the scale of the target. 0 if it is not needed.
+  double scaled_norm = 0;  ///< That product.
+  double plain_norm = 0;   ///< ‖b − Ax‖₂ when it was last recomputed.
+  double energy = 0;       ///< rᵀD⁻¹r.
+  double true_energy = 0;
 
   double b_norm = 0;
   double target = 0;
+  double atol = 0;
   double check_level = 0;     ///< The residual is recomputed once the recurrence falls to this.
   double true_norm = 0;       ///< ‖b − Ax‖ when it was last recomputed.
   double best_norm = 0;       ///< The same for `best_x`.
@@ -57,19 +75,27 @@ struct Column {
   std::optional<Status> status;
   Flaw flaw = Flaw::curvature;
 
-  double residual_norm() const { return checked ? true_norm : scale * std::sqrt(rr); }
+  /// It is within the target if both norms are, or if the plain one is within atol.
+  double merit(double plain) const {
+    if (row_weight == 0) return plain;
+    return min(max(plain, scaled_norm), atol > 0 ? plain * (target / atol) : infinity);
+  }
+
+  double residual_norm() const { return checked ? true_norm : merit(scale * std::sqrt(rr)); }
+  double plain_residual_norm() const { return checked ? plain_norm : scale * std::sqrt(rr); }
 
   bool is_due() const { return residual_norm() <= check_level; }
   bool can_step() const { return rz > 0 && rz / curvature > 0 && rz / curvature < infinity; }
 
   /// Starts on b and x as they are.
-  void begin(double norm_of_b, double rtol, double atol) {
+  void begin(double norm_of_b, double rtol, double absolute) {
     status.reset();
     estimates.reset();
     alpha = beta = rz = 0;
     error_weight = not_a_number;
     flatness_level = 0;
     lowest_norm = b_norm = norm_of_b;
+    atol = absolute;
     target = std::max(rtol * b_norm, atol);
     if (b_norm == 0) x.setZero();
     q.setZero();
@@ -115,6 +141,10 @@ struct Column {
     estimates.persist(archive);
   }
 
+  bool has(Flaw evidence) const {
+    return status == Status::not_positive_definite && flaw == evidence;
+  }
+
   void fail(Flaw evidence) {
     status = Status::not_positive_definite;
     flaw = evidence;
@@ -122,17 +152,19 @@ struct Column {
 
   /// Call straight after a step.
   void weigh_error() {
-    error_weight = rr > 0 ? rz / rr / estimates.direction_growth(rz / last_rz) : 0;
+    const double size = row_weight > 0 ? energy : rr;
+    error_weight = size > 0 ? rz / size / estimates.direction_growth(rz / last_rz) : 0;
   }
 
   /// Replaces r by the true residual, which q holds, and drops the direction if `afresh`.
   void adopt_residual(bool afresh) {
     if (afresh) {
       last_rz = 0;
-      scale = true_norm > 0 && true_norm < infinity ? binary_scale(true_norm) : 1;
+      scale = plain_norm > 0 && plain_norm < infinity ? binary_scale(plain_norm) : 1;
     }
     r = q * (1 / scale);
-    rr = (true_norm / scale) * (true_norm / scale);
+    rr = (plain_norm / scale) * (plain_norm / scale);
+    energy = true_energy / scale / scale;
     checked = true;
   }
 };

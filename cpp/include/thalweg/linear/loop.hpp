@@ -25,9 +25,10 @@ class LinearLoop {
       : space_(space),
         system_(system),
         timer_(timer),
-        cg_(space),
-        check_(space, system),
-        breakdown_(space, system.matrix()) {}
+        scaling_(space, system.matrix()),
+        cg_(space, scaling_),
+        check_(space, system, scaling_),
+        breakdown_(space, system.matrix(), scaling_.largest_diagonal()) {}
 
   /// Makes room for `count` right-hand sides. The caller then fills in each `b` and `x`.
   std::vector<Column>& prepare(Index count) {
@@ -53,12 +54,14 @@ class LinearLoop {
     active_.clear();
     for (Column& column : columns_) {
       column.begin(space_.norm(column.b), tolerances.rtol, tolerances.atol);
+      scaling_.begin(column, tolerances.verify);
       active_.push_back(&column);
     }
     check_.start(active_);
     const bool indefinite = space_.any(negative_diagonal_entry(system_.matrix()) >= 0);
     for (Column* column : active_) {
-      if (indefinite && column->b_norm > 0) column->fail(Flaw::diagonal);
+      if (!indefinite || column->b_norm == 0) continue;
+      column->fail(scaling_.largest_diagonal() > 0 ? Flaw::diagonal : Flaw::negative_diagonal);
     }
     retire();
   }
@@ -162,6 +165,7 @@ class LinearLoop {
   const Space& space_;
   WorkingSystem& system_;
   Timer& timer_;
+  RowScaling scaling_;
   ConjugateGradient cg_;
   ResidualCheck check_;
   BreakdownTest breakdown_;

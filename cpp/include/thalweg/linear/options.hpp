@@ -16,7 +16,8 @@ namespace thalweg {
 enum class Precision : std::uint8_t { automatic, full, mixed };
 
 struct SolveOptions {
-  /// Success means that the recomputed ‖b − Ax‖₂ is at most max(rtol·‖b‖₂, atol).
+  /// Success means that the recomputed ‖b − Ax‖₂ is at most max(rtol·‖b‖₂, atol). If the diagonal D
+  /// of A is very uneven, rtol also bounds ‖D⁻¹(b − Ax)‖ / ‖D⁻¹b‖.
   double rtol = 1e-8;
   double atol = 0;
   Preconditioner precondition = Precondition::automatic;
@@ -35,6 +36,8 @@ struct SolveOptions {
   std::function<void()> poll{};
   /// Shares the run between processes, each with its slice of every vector: see mpi.hpp.
   Comm comm{};
+  /// Columns that A nearly annihilates, such as rigid motions, for multigrid. Empty: it guesses.
+  Matrix near_null{};
 };
 
 /// `Values` is Vector for one right-hand side and Matrix for several, which makes the

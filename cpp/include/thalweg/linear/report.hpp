@@ -5,8 +5,8 @@
 #include <string>
 #include <vector>
 
-#include "thalweg/linear/column.hpp"
 #include "thalweg/linear/options.hpp"
+#include "thalweg/linear/row_scaling.hpp"
 
 namespace thalweg::detail {
 
@@ -35,19 +35,23 @@ inline const char* describe(Flaw flaw) {
   switch (flaw) {
     case Flaw::diagonal:
       return "A is not positive definite, as a diagonal entry is negative; ";
+    case Flaw::negative_diagonal:
+      return "A is not positive definite, as no diagonal entry is positive; ";
     case Flaw::pivot:
       return "A is not positive definite, as its factorisation meets a negative pivot; ";
     case Flaw::curvature:
       return "A is not positive definite, as p'Ap <= 0 for a search direction p; ";
     case Flaw::singular:
       return "A is singular to working precision and b is not in its range; ";
+    case Flaw::out_of_range:
+      return "A is singular and b is not in its range, so x is a least-squares solution; ";
     case Flaw::preconditioner:
       break;
   }
   return "the preconditioner is not positive definite, as r'z <= 0 for a residual r; ";
 }
 
-inline const char* describe_cause(const Column& column) {
+inline const char* describe_cause(const Column& column, const Operator& a) {
   switch (*column.status) {
     case Status::max_iterations:
       return "maxiter was reached; ";
@@ -60,9 +64,41 @@ inline const char* describe_cause(const Column& column) {
     case Status::not_finite:
       return "a product or the solution is not finite; ";
     case Status::precision_limit:
-      return "rounding keeps the residual from falling, so raise rtol or atol; ";
+      if (a.diagonal() == nullptr) {
+        return "rounding in the operator, which may work in single precision, keeps the residual "
+               "from falling; ";
+      }
+      return a.asymmetry().rough_pairs > 0
+                 ? "A is not symmetric, and that or rounding keeps the residual from falling; "
+                 : "rounding keeps the residual from falling; ";
     default:
       return "";
+  }
+}
+
+/// The least number with one digit that is no less.
+inline Rough rounded_up(double number) {
+  const double unit = std::pow(10.0, std::floor(std::log10(number)));
+  return {unit * std::ceil(number / unit)};
+}
+
+inline void advise(std::string& text, const Column& column, Count iterations) {
+  const double ratio = column.plain_norm / column.b_norm;
+  if (column.plain_norm <= column.target) {
+    if (is_success(*column.status) || column.row_weight == 0) return;
+    append(text,
+           " But the rows of A are on very different scales, and divided by the diagonal the "
+           "residual is ",
+           Rough{RowScaling::ratio(column)}, " of b.");
+  } else if (column.has(Flaw::out_of_range)) {
+    append(text, " The part of b outside the range is ", Rough{ratio},
+           " of its norm: remove it, or pass rtol=", rounded_up(1.05 * ratio), ".");
+  } else if (column.status == Status::precision_limit && ratio < 0.1) {
+    // The floor varies from one iterate to the next.
+    append(text, " It can reach rtol=", rounded_up(3 * ratio), ".");
+  } else if (column.has(Flaw::negative_diagonal) ||
+             (column.has(Flaw::curvature) && iterations == 0)) {
+    append(text, " If A is negative definite, solve with -A and -b.");
   }
 }
 
@@ -78,22 +114,29 @@ void report_column(const Column& column, Index k, SolveResultOf<Values>& result)
   };
   result.x.col(k) = column.x;
   result.jac.col(k) = -column.scale * column.r;
-  set(result.residual_norm, column.true_norm);
+  set(result.residual_norm, column.plain_norm);
 
   const Interval spectrum = column.estimates.spectrum();
   const bool known =
       spectrum.low <= spectrum.high * (1 + 1e-9) && column.status != Status::not_positive_definite;
   set(result.condition_estimate,
       known ? std::max(1.0, spectrum.high / spectrum.low) : not_a_number);
-  const double error = column.true_norm * std::sqrt(column.error_weight / spectrum.low);
+  double error = column.plain_norm * std::sqrt(column.error_weight / spectrum.low);
+  if (column.row_weight > 0) {
+    // A short run has seen the heavy rows alone, but the error is at least that of each row.
+    error = std::sqrt(column.true_energy * max(column.error_weight / spectrum.low, 0.5));
+  }
   set(result.error_estimate, column.true_norm == 0 ? 0 : known ? error : not_a_number);
 }
 
 template <class Values>
-void report(const Space& space, const std::vector<Column>& columns, SolveResultOf<Values>& result) {
+void report(const Space& space, const Operator& a, const std::vector<Column>& columns,
+            SolveResultOf<Values>& result) {
   const auto count = static_cast<Index>(columns.size());
   result.x.resize(space.size(), count);
   result.jac.resize(space.size(), count);
+  prefer_huge_pages(result.x);
+  prefer_huge_pages(result.jac);
   if constexpr (!std::is_same_v<Values, Vector>) {
     result.residual_norm.resize(count);
     result.condition_estimate.resize(count);
@@ -112,9 +155,10 @@ void report(const Space& space, const std::vector<Column>& columns, SolveResultO
   const Column& column = columns[leader];
   if (count > 1)
     append(result.message, "in column ", leader, result.success() ? ", the worst, " : ", ");
-  append(result.message, describe_cause(column), "the true residual ", column.true_norm,
-         column.true_norm <= column.target ? " is within" : " is above", " the tolerance ",
+  append(result.message, describe_cause(column, a), "the true residual ", column.plain_norm,
+         column.plain_norm <= column.target ? " is within" : " is above", " the tolerance ",
          column.target, ".");
+  advise(result.message, column, result.nit);
 }
 
 }  // namespace thalweg::detail

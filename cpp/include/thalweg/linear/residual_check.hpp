@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "thalweg/linear/reliable_update.hpp"
+#include "thalweg/linear/row_scaling.hpp"
 #include "thalweg/linear/working_system.hpp"
 
 namespace thalweg::detail {
@@ -11,7 +12,8 @@ namespace thalweg::detail {
 /// Judges columns by their true residuals. Nothing else may declare one solved.
 class ResidualCheck {
  public:
-  ResidualCheck(const Space& space, WorkingSystem& system) : space_(space), system_(system) {}
+  ResidualCheck(const Space& space, WorkingSystem& system, const RowScaling& scaling)
+      : space_(space), system_(system), scaling_(scaling) {}
 
   void reserve(std::size_t columns) {
     chosen_.reserve(columns);
@@ -46,6 +48,7 @@ class ResidualCheck {
   bool review(const Columns& active, Count iterations, bool verify) {
     bool is_due = system_.is_rounded() && iterations >= checked_at_ + longest_trust;
     bool has_ended = false;
+    bool blames_preconditioner = false;
     for (Column* column : active) {
       if (!column->status && column->is_due()) {
         column->weigh_error();
@@ -53,8 +56,10 @@ class ResidualCheck {
         if (!verify) column->status = Status::converged_residual;
       }
       has_ended = has_ended || column->status;
+      blames_preconditioner = blames_preconditioner || column->has(Flaw::preconditioner);
     }
-    if (has_ended && system_.fall_back()) {
+    if ((has_ended && system_.fall_back()) ||
+        (blames_preconditioner && system_.drop_preconditioner())) {
       renew(active, iterations);
     } else if (is_due && system_.is_rounded()) {
       if (!correct(active, iterations) && system_.fall_back()) renew(active, iterations);
@@ -76,6 +81,9 @@ class ResidualCheck {
       if (!keep) column.x = column.best_x;
       return !keep;
     });
+    for (Column& column : columns) {
+      if (is_close_enough(column)) column.status = Status::converged_residual;
+    }
   }
 
  private:
@@ -183,6 +191,18 @@ class ResidualCheck {
     column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
   }
 
+  /// The scaled residual only has to show that x is not far off, so a run that can go no further is
+  /// allowed what an even diagonal would be, and half of the digits if rounding is in its way.
+  bool is_close_enough(const Column& column) const {
+    if (column.row_weight == 0 || column.plain_norm > column.target) return false;
+    const bool is_at_floor =
+        column.status == Status::precision_limit || column.has(Flaw::out_of_range);
+    if (!is_at_floor && column.status != Status::max_iterations) return false;
+    const double half_digits =
+        is_at_floor ? std::sqrt(column.target) * std::sqrt(column.b_norm) : 0;
+    return column.scaled_norm <= max(RowScaling::even * column.target, half_digits);
+  }
+
   template <class Select>
   void remeasure(std::vector<Column>& columns, const Select& select) {
     multiply_where(columns, select);
@@ -197,12 +217,14 @@ class ResidualCheck {
   /// Takes the true residual, given q = A·x, and leaves it in q.
   void measure(Column& column) const {
     column.q = column.b - column.q;
-    column.true_norm = space_.norm(column.q);
-    if (!std::isfinite(column.true_norm) || std::isnan(space_.norm(column.x, infinity))) {
-      column.true_norm = infinity;
+    column.plain_norm = space_.norm(column.q);
+    scaling_.measure_truth(column);
+    column.true_norm = column.merit(column.plain_norm);
+    if (!std::isfinite(column.plain_norm) || std::isnan(space_.norm(column.x, infinity))) {
+      column.true_norm = column.plain_norm = infinity;
       if (!column.status) column.status = Status::not_finite;
     } else if (is_swamped(column)) {
-      column.true_norm = infinity;
+      column.true_norm = column.plain_norm = infinity;
       column.fail(Flaw::singular);
     } else if (column.true_norm <= column.target) {
       column.status = Status::converged_residual;
@@ -224,6 +246,7 @@ class ResidualCheck {
 
   const Space& space_;
   WorkingSystem& system_;
+  const RowScaling& scaling_;
   int entry_bytes_ = 8;  ///< Of the matrix that the recurrence was last known to be on.
   Columns chosen_;
   Products products_;

@@ -5,8 +5,8 @@
 #include <memory>
 #include <utility>
 
-#include "thalweg/linear/loop.hpp"
 #include "thalweg/linear/report.hpp"
+#include "thalweg/linear/rescue.hpp"
 #include "thalweg/linear/solver_interface.hpp"
 #include "thalweg/operators/make.hpp"
 #include "thalweg/run/agreement.hpp"
@@ -18,41 +18,109 @@ class SystemSolver final : public SolverInterface {
  public:
   SystemSolver(MatrixView a, SolveOptions options)
       : setup_seconds_(-seconds_now()),
-        view_(std::move(a)),
-        ranks_(options.comm, view_.rows),
+        ranks_(options.comm, a.rows),
         options_(checked(std::move(options))),
-        matrix_(options_.comm ? options_.comm->share(view_, ranks_, options_.threads)
-                              : make_operator(view_, options_.threads)),
-        space_(matrix_->size(), options_.threads, ranks_.if_shared()),
+        space_(max<Index>(a.rows, 0), options_.threads, ranks_.if_shared()),
         timer_(ranks_.if_shared()),
-        system_(make_chooser(*matrix_,
-                             {options_.precondition, options_.precision, options_.threads}, space_,
-                             timer_)),
-        loop_(space_, *system_, timer_) {
+        engine_(std::make_unique<Engine>(std::move(a), *this)) {
+    ranks_.together([&] {
+      const Matrix& vectors = options_.near_null;
+      require(vectors.size() == 0 || vectors.rows() == space_.size(), "near_null has ",
+              vectors.rows(), " rows but A has ", space_.size(), "; make them agree");
+      require_finite("near_null", vectors);
+    });
     setup_seconds_ += seconds_now();
   }
 
   SolveResult& solve_vector(const RightSides& b) override { return run(b, single_); }
   BlockSolveResult& solve_block(const RightSides& b) override { return run(b, block_); }
 
+  void keep() override { engine_->system->note_pattern(); }
+
+  void update(MatrixView a) override {
+    const double start = seconds_now();
+    is_stale_ = true;
+    ranks_.together([&] {
+      require(a.rows == space_.size(), "A has ", a.rows, " rows but the solver was made for ",
+              space_.size(), "; make a new LinearSolver");
+    });
+    auto next = std::make_unique<Engine>(std::move(a), *this);
+    next->system->inherit(*engine_->system);
+    engine_ = std::move(next);
+    is_stale_ = has_solved_ = false;
+    setup_seconds_ = seconds_now() - start;
+  }
+
+  void set_limits(SolveOptions options) override {
+    options.precondition = options_.precondition;
+    options.precision = options_.precision;
+    options.threads = options_.threads;
+    options.comm = options_.comm;
+    options = checked(std::move(options));
+    options.near_null = std::move(options_.near_null);
+    options_ = std::move(options);
+  }
+
+  void precondition(const Vector& r, Vector& z) override {
+    require_fresh();
+    z = r;
+    if (Operator* m = engine_->system->preconditioner()) m->apply(r, z);
+  }
+
   Progress progress() const override {
-    Progress now{loop_.iterations(), 0, 0, 1};
-    for (const Column& column : loop_.columns()) {
+    Progress now{iterations(), 0, 0, 1};
+    for (const Column& column : loop().columns()) {
       now.fun += objective_of(column);
-      if (!(column.residual_norm() / column.b_norm > now.grad_norm / now.first_grad_norm)) continue;
-      now.grad_norm = column.residual_norm();
+      if (!(column.plain_residual_norm() / column.b_norm > now.grad_norm / now.first_grad_norm))
+        continue;
+      now.grad_norm = column.plain_residual_norm();
       now.first_grad_norm = column.b_norm;
     }
     return now;
   }
 
   BlockSolveResult& abandon() override {
-    loop_.halt(Status::stopped);
+    loop().halt(Status::stopped);
     return describe(block_);
   }
 
  private:
   static constexpr double vectors_per_column = 9;
+
+  /// What depends on the entries.
+  struct Engine {
+    Engine(MatrixView a, SystemSolver& owner)
+        : view(std::move(a)),
+          matrix(owner.options_.comm
+                     ? owner.options_.comm->share(view, owner.ranks_, owner.options_.threads)
+                     : make_operator(view, owner.options_.threads)),
+          system(make_chooser(*matrix, owner.request(), owner.space_, owner.timer_)),
+          loop(owner.space_, *system, owner.timer_) {}
+
+    MatrixView view;
+    std::unique_ptr<Operator> matrix;
+    std::unique_ptr<WorkingSystem> system;
+    LinearLoop loop;
+  };
+
+  /// What rescues have added to a solve.
+  struct Overtime {
+    Count iterations = 0;
+    Count products = 0;
+    bool is_plain = false;
+  };
+
+  SystemRequest request() const {
+    return {options_.precondition, options_.precision, options_.threads, &options_.near_null};
+  }
+
+  LinearLoop& loop() const { return engine_->loop; }
+  Count iterations() const { return loop().iterations() + overtime_.iterations; }
+  Count products() const { return loop().products() + overtime_.products; }
+
+  void require_fresh() const {
+    require(!is_stale_, "A was refused by the last update; call update with a sound A");
+  }
 
   SolveOptions checked(SolveOptions options) {
     ranks_.together([&] {
@@ -79,7 +147,7 @@ class SystemSolver final : public SolverInterface {
     require(b.has_start_of_its_shape, "x0 must have the shape of b");
     require_memory(bytes_of(n, b.columns) * vectors_per_column, "b",
                    "solve fewer columns at a time");
-    auto& columns = loop_.prepare(b.columns);
+    auto& columns = loop().prepare(b.columns);
     for (Index k = 0; k < b.columns; ++k) {
       b.read(k, columns[k].b, columns[k].x);
       require_finite("b", columns[k].b);
@@ -94,48 +162,84 @@ class SystemSolver final : public SolverInterface {
 
   template <class Result>
   Result& run(const RightSides& b, Result& result) {
+    require_fresh();
     ranks_.together([&] { load(b); });
+    if (std::exchange(has_solved_, true) && engine_->view.may_change)
+      engine_->matrix->distrust_entries();
+    overtime_ = {};
     if (options_.comm) require_same(ranks_, {{"the number of columns in b", b.columns}});
     timer_.start(options_.max_time - std::exchange(setup_seconds_, 0), options_.poll);
     Observer observer(options_.history, options_.callback, result.history, ranks_.if_shared());
     observer.clear();
     // In exact arithmetic n iterations do; rounding delays an ill-conditioned system manyfold.
     const Count maxiter = options_.maxiter.value_or(std::max<Count>(1000, 50 * space_.dimension()));
-    loop_.start({options_.rtol, options_.atol, maxiter});
+    const Tolerances tolerances{options_.rtol, options_.atol, maxiter};
+    loop().start(tolerances);
     if (options_.comm) {
-      for (Column& column : loop_.columns()) column.fun = detail::objective_of(space_, column);
+      for (Column& column : loop().columns()) column.fun = detail::objective_of(space_, column);
     }
     if (observer.active()) observer.record(iterate());
-    while (loop_.advance()) {
-      if (!observer.active() || !observer.notify(iterate())) continue;
-      options_.comm ? ranks_.ask_to_stop() : loop_.halt(Status::stopped);
+    while (loop().advance()) {
+      if (const auto reason = notify(observer)) loop().halt(*reason);
+    }
+    loop().finish();
+    const auto* kind = std::get_if<Precondition>(&options_.precondition);
+    const bool is_automatic = kind != nullptr && *kind == Precondition::automatic;
+    for (Index k = 0; k < b.columns; ++k) {
+      if (Rescue::may_help(loop().columns()[k], *engine_->system, is_automatic)) {
+        rescue(b, k, tolerances, observer);
+      }
     }
     return describe(result);
   }
 
+  /// Ranks hear of a wish to stop in the next reduction.
+  std::optional<Status> notify(Observer& observer) {
+    if (!observer.active() || !observer.notify(iterate())) return std::nullopt;
+    if (!options_.comm) return Status::stopped;
+    ranks_.ask_to_stop();
+    return std::nullopt;
+  }
+
+  /// An observer sees x stay put until there is a better one.
+  THALWEG_COLD void rescue(const RightSides& b, Index k, const Tolerances& tolerances,
+                           Observer& observer) {
+    Column& column = loop().columns()[k];
+    Vector start(space_.size());
+    b.read(k, column.b, start);
+    Rescue attempt(space_, *engine_->system, timer_, tolerances.maxiter - iterations(),
+                   [&](Count more) {
+                     ++overtime_.iterations;
+                     overtime_.products += more;
+                     return notify(observer);
+                   });
+    attempt.run(column, start, tolerances);
+    overtime_.is_plain = overtime_.is_plain || attempt.is_plain();
+  }
+
   template <class Result>
   Result& describe(Result& result) {
-    loop_.finish();
-    result.nit = loop_.iterations();
-    result.nfev = loop_.products();
-    result.precondition = system_->precondition_name();
-    result.precision = system_->precision_name();
-    report(space_, loop_.columns(), result);
+    loop().finish();
+    result.nit = iterations();
+    result.nfev = products();
+    result.precondition = overtime_.is_plain ? "none" : engine_->system->precondition_name();
+    result.precision = engine_->system->precision_name();
+    report(space_, *engine_->matrix, loop().columns(), result);
     return result;
   }
 
   /// All columns as one point, laid end to end, with the longest of their steps.
   Iterate iterate() {
     const Index n = space_.size();
-    shown_x_.resize(n * static_cast<Index>(loop_.columns().size()));
+    shown_x_.resize(n * static_cast<Index>(loop().columns().size()));
     shown_jac_.resize(shown_x_.size());
-    Iterate shown{shown_x_, shown_jac_, 0, 0, 0, loop_.iterations(), loop_.products()};
+    Iterate shown{shown_x_, shown_jac_, 0, 0, 0, iterations(), products()};
     Index offset = 0;
-    for (const Column& column : loop_.columns()) {
+    for (const Column& column : loop().columns()) {
       shown_x_.segment(offset, n) = column.x;
       shown_jac_.segment(offset, n) = -column.scale * column.r;
       shown.fun += objective_of(column);
-      shown.grad_norm = std::hypot(shown.grad_norm, column.residual_norm());
+      shown.grad_norm = std::hypot(shown.grad_norm, column.plain_residual_norm());
       shown.step = std::max(shown.step, column.alpha);
       offset += n;
     }
@@ -143,14 +247,14 @@ class SystemSolver final : public SolverInterface {
   }
 
   double setup_seconds_;  // counts against the time limit of the first solve
-  MatrixView view_;
   Ranks ranks_;
   SolveOptions options_;
-  std::unique_ptr<Operator> matrix_;
   Space space_;
   Timer timer_;
-  std::unique_ptr<WorkingSystem> system_;
-  LinearLoop loop_;
+  std::unique_ptr<Engine> engine_;
+  Overtime overtime_;
+  bool has_solved_ = false;
+  bool is_stale_ = false;  ///< Whether the engine may refer to a matrix that is gone.
   SolveResult single_;
   BlockSolveResult block_;
   Vector shown_x_;

@@ -21,9 +21,36 @@ class SolverInterface : public Interface {
  public:
   virtual SolveResult& solve_vector(const RightSides& b) = 0;
   virtual BlockSolveResult& solve_block(const RightSides& b) = 0;
+
+  /// Prepares for an `update`, by which time the old matrix may be gone.
+  virtual void keep() = 0;
+  virtual void update(MatrixView a) = 0;
+
+  /// Takes all but what a solver is made with: precondition, precision, threads, comm, near_null.
+  virtual void set_limits(SolveOptions options) = 0;
+
+  /// z = M⁻¹r, for the preconditioner in use.
+  virtual void precondition(const Vector& r, Vector& z) = 0;
+
   virtual Progress progress() const = 0;
   virtual BlockSolveResult& abandon() = 0;
 };
+
+template <class B, class X>
+auto& solve_with(SolverInterface& solver, const Eigen::MatrixBase<B>& b,
+                 const Eigen::MatrixBase<X>& x0) {
+  const auto read = [&](Index k, Vector& right_side, Vector& start) {
+    right_side = b.col(k).template cast<double>();
+    start = x0.col(k).template cast<double>();
+  };
+  const RightSides sides{b.rows(), b.cols(), x0.rows() == b.rows() && x0.cols() == b.cols(),
+                         std::cref(read)};
+  if constexpr (B::ColsAtCompileTime == 1) {
+    return solver.solve_vector(sides);
+  } else {
+    return solver.solve_block(sides);
+  }
+}
 
 THALWEG_ENTRY std::unique_ptr<SolverInterface> make_solver(MatrixView a, SolveOptions options,
                                                            SameFlags = {});

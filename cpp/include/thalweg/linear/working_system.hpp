@@ -48,6 +48,16 @@ class WorkingSystem : public Interface {
   /// Called on a breakdown or a stall. Returns true if it gave up an approximation to try again.
   virtual bool fall_back() { return false; }
 
+  /// Called if the preconditioner proved indefinite. Returns true if another has taken its place.
+  virtual bool drop_preconditioner() { return false; }
+
+  /// Remembers where the entries are, while they can still be read.
+  virtual void note_pattern() {}
+
+  /// Takes over the choices of a system of its own kind, if that noted the same pattern.
+  /// Collective.
+  virtual void inherit(WorkingSystem& /*earlier*/) {}
+
   /// What is loaded is built again at the next review, which does not count it as a change.
   virtual void persist(Archive& /*archive*/) {}
 
@@ -69,6 +79,7 @@ struct SystemRequest {
   Preconditioner precondition;
   Precision precision;
   int threads;
+  const Matrix* near_null = nullptr;  ///< It must outlive the system.
 };
 
 /// The system that makes its own choices: see chooser.hpp. Collective.

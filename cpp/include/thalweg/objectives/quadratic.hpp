@@ -28,6 +28,7 @@ class Quadratic final : public Objective {
         d_(std::move(d)),
         c_(c),
         space_(a_->size(), threads) {
+    a_->forget_skew_part();
     if (d_.size() == 0) d_.setZero(a_->size());
     detail::require(d_.size() == a_->size(), "d has ", d_.size(), " entries but A has ", a_->size(),
                     " rows; make them agree");

@@ -3,8 +3,8 @@
 #include <tuple>
 
 #include "thalweg/kernels/symmetric_product.hpp"
-#include "thalweg/kernels/symmetry_scan.hpp"
 #include "thalweg/kernels/triangle_schedule.hpp"
+#include "thalweg/operators/asymmetry.hpp"
 #include "thalweg/operators/operator.hpp"
 
 namespace thalweg::detail {
@@ -13,29 +13,40 @@ namespace thalweg::detail {
 template <class Scalar>
 class DenseOperator final : public Operator {
  public:
-  /// Refuses a matrix that is not finite and symmetric, unless `known_symmetric`. An error counts
-  /// rows and columns from `origin`.
+  /// Refuses a matrix that is not finite or is far from symmetric, unless `known_symmetric`. An
+  /// error counts rows and columns from `origin`.
   DenseOperator(SquareView<Scalar> entries, bool row_major, int threads,
                 bool known_symmetric = false, Index origin = 0)
       : entries_(entries),
         row_major_(row_major),
+        origin_(origin),
         schedule_(entries.size, panel_rows, threads),
         diagonal_(entries.size) {
     rows_ = {nullptr, nullptr, entries.size, entries.stride};
     std::get<const Scalar*&>(std::tie(rows_.doubles, rows_.floats)) = entries.data;
     for (Index i = 0; i < entries.size; ++i) {
       diagonal_[i] = entries.row(i)[i];
-      if (!std::isfinite(diagonal_[i])) {
-        refuse_entry(origin + i, origin + i, diagonal_[i], diagonal_[i]);
+      if (!std::isfinite(diagonal_[i])) asymmetry_.note({i, i, diagonal_[i], diagonal_[i]}, 0, 0);
+    }
+    if (!known_symmetric && asymmetry_.is_exact()) {
+      asymmetry_ = scan_symmetry(entries, diagonal_, schedule_.team());
+    }
+    if (asymmetry_.is_refused()) refuse_as_asymmetric();
+  }
+
+  Asymmetry asymmetry() const override { return asymmetry_; }
+  void distrust_entries() override { is_trusted_ = false; }
+
+  void refuse_as_asymmetric() const override {
+    MirroredPair pair = asymmetry_.pair;
+    if (!row_major_) std::swap(pair.row, pair.column);
+    refuse_asymmetry(pair, origin_, [&](const auto& body) {
+      for (Index i = 0; i < size(); ++i) {
+        for (Index j = 0; j < size(); ++j) {
+          if (j != i && entries_.row(i)[j] != 0) row_major_ ? body(i, j) : body(j, i);
+        }
       }
-    }
-    if (known_symmetric) return;
-    const SymmetryFinding finding = scan_symmetry(entries, diagonal_, schedule_.team());
-    exactly_symmetric_ = finding.exact;
-    if (finding.row >= 0) {
-      refuse_entry(origin + finding.row, origin + finding.column,
-                   entry(finding.row, finding.column), entry(finding.column, finding.row));
-    }
+    });
   }
 
   Index size() const override { return entries_.size; }
@@ -55,7 +66,7 @@ class DenseOperator final : public Operator {
   }
 
   void apply_as_given(const Products& products) override {
-    if (exactly_symmetric_) return apply_all(products);
+    if (is_trusted_ && asymmetry_.is_exact()) return apply_all(products);
     const Team team = schedule_.team();
     parallel_for(team, 1, [&](int lane, int /*turn*/) {
       const Range part = share(size(), lane, team.lanes);
@@ -85,10 +96,6 @@ class DenseOperator final : public Operator {
     });
   }
 
-  double entry(Index i, Index j) const {
-    return row_major_ ? entries_.row(i)[j] : entries_.row(j)[i];
-  }
-
   static void multiply_rows(SquareView<Scalar> a, Range part, const Products& products) {
     for (Index i = part.begin; i < part.end; ++i) {
       const Line row(a.row(i), a.size);
@@ -109,7 +116,9 @@ class DenseOperator final : public Operator {
   SquareView<Scalar> entries_;
   DenseRows rows_;
   bool row_major_;
-  bool exactly_symmetric_ = true;
+  Index origin_;
+  Asymmetry asymmetry_;
+  bool is_trusted_ = true;
   TriangleSchedule<double> schedule_;
   Vector diagonal_;
 };

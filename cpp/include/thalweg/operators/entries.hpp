@@ -2,11 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
-#include <vector>
 
-#include "thalweg/core/memory.hpp"
-#include "thalweg/kernels/parallel.hpp"
+#include "thalweg/kernels/sparse_rows.hpp"
 
 // The entries of a symmetric matrix, as preconditioners and rounded copies read them.
 
@@ -43,35 +40,24 @@ struct DenseRows {
 };
 
 /// A sparse lower triangle with a unit diagonal, by rows. Each row ends with its diagonal entry.
-struct SparseTriangle {
-  static constexpr double most_entries = std::numeric_limits<int>::max() / 4.0;  // room to order it
-
-  SparseTriangle(Index n, double entries) {
-    require(entries < most_entries, "precondition cannot factor a matrix this large; use jacobi");
-    require_memory(12 * entries, "precondition", "use jacobi");
-    starts.reserve(static_cast<std::size_t>(n) + 1);
-    starts.push_back(0);
-    columns.reserve(static_cast<std::size_t>(entries));
-    values.reserve(static_cast<std::size_t>(entries));
+struct SparseTriangle : SparseRows<double> {
+  SparseTriangle(RowView a, const Vector& scales) {
+    const Index most = a.entries() / 2 + a.size;
+    require_memory(12.0 * static_cast<double>(most), "precondition", "use jacobi");
+    starts.reserve(Index{a.size} + 1);
+    columns.reserve(most);
+    values.reserve(most);
+    for (int i = 0; i < a.size; ++i) {
+      for (int k = a.starts[i]; k < a.starts[i + 1] && a.columns[k] < i; ++k) {
+        const double value = scales[i] * a.values[k] * scales[a.columns[k]];
+        if (value != 0) add(a.columns[k], value);
+      }
+      add(i, 1);
+      end_row();
+    }
   }
 
-  int size() const { return static_cast<int>(starts.size()) - 1; }
   Range off_diagonal(int i) const { return {starts[i], starts[i + 1] - 1}; }
-
-  void add(Index column, double value) {
-    if (value == 0) return;
-    columns.push_back(static_cast<int>(column));
-    values.push_back(value);
-  }
-
-  void end_row() {
-    add(size(), 1);
-    starts.push_back(static_cast<int>(values.size()));
-  }
-
-  std::vector<int> starts;
-  std::vector<int> columns;
-  std::vector<double> values;
 };
 
 /// The size of a Cholesky factor.
@@ -83,13 +69,12 @@ struct Fill {
 class SparseEntries {
  public:
   virtual double entries() const = 0;
-  virtual SparseTriangle triangle(const Vector& scales) const = 0;
 
-  /// Of a factor in the given order, that holds each row from its first entry on.
-  virtual Fill envelope() const = 0;
+  /// With sorted columns. There must be fewer than `most_sparse_entries`.
+  virtual RowView rows() const = 0;
 
-  /// The most vertices in one level of a breadth-first search of the matrix's graph.
-  virtual Index widest_level() const = 0;
+  /// Whether each stored entry has a stored mirror image.
+  virtual bool has_symmetric_pattern() const = 0;
 
  protected:
   ~SparseEntries() = default;

@@ -3,10 +3,9 @@
 #include <memory>
 
 #include "thalweg/operators/data_storage.hpp"
-#include "thalweg/operators/dense.hpp"
 #include "thalweg/operators/make.hpp"
 #include "thalweg/operators/matrix_free.hpp"
-#include "thalweg/operators/sparse.hpp"
+#include "thalweg/operators/symmetric_part.hpp"
 
 namespace thalweg::detail {
 
@@ -32,8 +31,11 @@ inline std::unique_ptr<Operator> operator_on(const MatrixView& /*a*/, const Matr
 THALWEG_ENTRY std::unique_ptr<Operator> make_operator(const MatrixView& a, int threads,
                                                       SameFlags /*flags*/) {
   require_square(a.rows, a.columns);
-  return std::visit([&](const auto& entries) { return operator_on(a, entries, threads); },
-                    a.entries);
+  std::unique_ptr<Operator> given =
+      std::visit([&](const auto& entries) { return operator_on(a, entries, threads); }, a.entries);
+  if (given->asymmetry().is_mistake()) given->refuse_as_asymmetric();
+  if (given->asymmetry().rough_pairs == 0) return given;
+  return std::make_unique<SymmetricPart>(std::move(given), threads);
 }
 
 /// Dense floats are replaced, in the view, by a copy in doubles.

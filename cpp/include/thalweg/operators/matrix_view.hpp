@@ -38,6 +38,7 @@ struct MatrixView {
   bool is_checked =
       false;  ///< Whether dense entries are known to be finite, and symmetric if need be.
   std::shared_ptr<const void> owner{};  ///< Of a temporary, or of a copy that had to be made.
+  bool may_change = true;  ///< Whether the caller may change it between solves, unseen.
 
   bool has_entries() const { return !std::holds_alternative<MatrixFree>(entries); }
 };

@@ -6,6 +6,7 @@
 
 #include "thalweg/core/text.hpp"
 #include "thalweg/core/types.hpp"
+#include "thalweg/kernels/symmetry_scan.hpp"
 #include "thalweg/operators/entries.hpp"
 
 namespace thalweg::detail {
@@ -48,6 +49,18 @@ class Operator : public Interface {
   /// Of a matrix that is spread over ranks, this one's square block on the diagonal. Else null.
   virtual Operator* own_block() { return nullptr; }
 
+  /// Of the entries as they were given.
+  virtual Asymmetry asymmetry() const { return {}; }
+
+  /// Throws the error for the widest gap.
+  virtual void refuse_as_asymmetric() const {}
+
+  /// For a quadratic form, which depends on the symmetric part alone.
+  virtual void forget_skew_part() {}
+
+  /// From now on the entries may differ from those that were checked.
+  virtual void distrust_entries() {}
+
   /// The threads that share a product.
   virtual Team team() const { return {}; }
 
@@ -67,16 +80,33 @@ void in_batches(const Products& products, const Body& body) {
     body(&products[k], std::min(widest_batch, total - k));
 }
 
-/// The lower triangle of a matrix whose entries are known, scaled.
-inline SparseTriangle triangle_of(const Operator& a, const Vector& scales) {
-  if (a.sparse_entries() != nullptr) return a.sparse_entries()->triangle(scales);
+inline bool has_sparse_rows(const Operator& a) {
+  return a.sparse_entries() != nullptr && a.sparse_entries()->entries() < most_sparse_entries;
+}
+
+/// The rows of a matrix whose entries are known. Those of a dense one are copied to `storage`.
+inline RowView rows_of(const Operator& a, SparseRows<double>& storage) {
   const auto n = static_cast<double>(a.size());
-  SparseTriangle lower(a.size(), n * (n + 1) / 2);
+  const double entries = a.sparse_entries() != nullptr ? a.sparse_entries()->entries() : n * n;
+  require(entries < most_sparse_entries,
+          "precondition cannot take a matrix this large; use jacobi");
+  if (a.sparse_entries() != nullptr) return a.sparse_entries()->rows();
+  require_memory(24 * entries, "precondition", "use jacobi");
+  storage.width = static_cast<int>(a.size());
   for (Index i = 0; i < a.size(); ++i) {
-    for (Index j = 0; j < i; ++j) lower.add(j, scales[i] * a.dense_rows()->entry(i, j) * scales[j]);
-    lower.end_row();
+    for (Index j = 0; j < a.size(); ++j) {
+      const double entry = a.dense_rows()->entry(max(i, j), min(i, j));
+      if (entry != 0) storage.add(j, entry);
+    }
+    storage.end_row();
   }
-  return lower;
+  return storage.view();
+}
+
+/// The lower triangle of such a matrix, scaled.
+inline SparseTriangle triangle_of(const Operator& a, const Vector& scales) {
+  SparseRows<double> storage;
+  return {rows_of(a, storage), scales};
 }
 
 /// The first negative diagonal entry, which proves that A is not positive definite, or -1.
@@ -96,15 +126,6 @@ inline void require_entries(bool are_known) {
 inline void require_square(Index rows, Index columns) {
   require(rows == columns, "A must be square, but is ", rows, " x ", columns,
           "; for a rectangular system, minimise a LeastSquares objective");
-}
-
-[[noreturn]] inline void refuse_entry(Index row, Index column, double entry, double mirror) {
-  if (std::isfinite(entry) && !std::isfinite(mirror)) std::swap(row, column);
-  require(std::isfinite(entry) && std::isfinite(mirror), "A contains NaN or infinity at [", row,
-          ", ", column, "]; replace that entry");
-  refuse("A is not symmetric: A[", row, ", ", column, "] = ", entry, " but A[", column, ", ", row,
-         "] = ", mirror, " (a difference of ", std::abs(entry - mirror),
-         "); fill both triangles, or use (A + A.T) / 2 if the difference is noise");
 }
 
 }  // namespace thalweg::detail

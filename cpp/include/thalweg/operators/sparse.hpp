@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "thalweg/kernels/sparse_product.hpp"
-#include "thalweg/kernels/symmetry_scan.hpp"
+#include "thalweg/operators/asymmetry.hpp"
 #include "thalweg/operators/operator.hpp"
 
 namespace thalweg::detail {
@@ -56,7 +56,7 @@ class SortedLines {
 template <class Int>
 class SparseOperator final : public Operator, SparseEntries {
  public:
-  /// The indices must be sound. Refuses a matrix that is not finite and symmetric, to `tolerance`.
+  /// The indices must be sound. Refuses a matrix that is not finite, or is far from symmetric.
   SparseOperator(SparseView<Int> a, bool by_rows, int threads, double tolerance)
       : a_(SortedLines<Int>::is_needed(a) ? sorted_.copy(a) : a),
         by_rows_(by_rows),
@@ -68,7 +68,8 @@ class SparseOperator final : public Operator, SparseEntries {
     for (Index chunk = 0; chunk < dots_.size(); ++chunk) {
       chunks_.push_back(a_.share_of_lines(chunk, dots_.size()));
     }
-    require_symmetric(tolerance);
+    measure_asymmetry(tolerance);
+    if (asymmetry_.is_refused()) refuse_as_asymmetric();
   }
 
   Index size() const override { return a_.lines; }
@@ -99,7 +100,7 @@ class SparseOperator final : public Operator, SparseEntries {
   }
 
   void apply_as_given(const Products& products) override {
-    if (by_rows_ || exactly_symmetric_) return apply_all(products);
+    if (by_rows_ || (is_trusted_ && asymmetry_.is_exact())) return apply_all(products);
     for (const auto& [in, out] : products) {
       out->setZero();
       for (Index j = 0; j < size(); ++j) a_.add(j, (*in)[j], out->data());
@@ -108,45 +109,32 @@ class SparseOperator final : public Operator, SparseEntries {
 
   double entries() const override { return static_cast<double>(a_.entries()); }
 
-  SparseTriangle triangle(const Vector& scales) const override {
-    SparseTriangle lower(size(), (entries() + static_cast<double>(size())) / 2);
-    for (Index i = 0; i < size(); ++i) {
-      for (Index k = a_.starts[i]; k < a_.ends[i] && a_.index(k) < i; ++k) {
-        lower.add(a_.index(k), scales[i] * a_.values[k] * scales[a_.index(k)]);
-      }
-      lower.end_row();
+  bool has_symmetric_pattern() const override { return has_symmetric_pattern_; }
+
+  RowView rows() const override {
+    const auto n = static_cast<int>(size());
+    if constexpr (std::is_same_v<Int, int>) {
+      if (!a_.is_block()) return {n, n, a_.starts, a_.indices, a_.values};
     }
-    return lower;
+    if (narrow_.size() < n) narrow();
+    return {n, n, narrow_.starts.data(), narrow_.columns.data(),
+            a_.is_block() ? narrow_.values.data() : a_.values};
   }
 
-  Fill envelope() const override {
-    Fill fill;
-    for (Index i = 0; i < size(); ++i) {
-      if (a_.line(i).size() == 0) continue;
-      const auto length = static_cast<double>(max<Index>(i - a_.index(a_.starts[i]), 0));
-      fill.entries += length;
-      fill.work += length * length / 2;
-    }
-    return fill;
-  }
+  Asymmetry asymmetry() const override { return asymmetry_; }
+  void distrust_entries() override { is_trusted_ = false; }
 
-  Index widest_level() const override {
-    std::vector<char> seen(size());
-    std::vector<Index> level;
-    std::vector<Index> next;
-    std::size_t widest = 0;
-    for (Index root = 0; root < size(); ++root) {
-      if (std::exchange(seen[root], 1) == 0) level.push_back(root);
-      for (; !level.empty(); level.swap(next), next.clear()) {
-        widest = max(widest, level.size());
-        for (const Index i : level) {
-          for (Index k = a_.starts[i]; k < a_.ends[i]; ++k) {
-            if (std::exchange(seen[a_.index(k)], 1) == 0) next.push_back(a_.index(k));
-          }
+  void refuse_as_asymmetric() const override {
+    MirroredPair pair = asymmetry_.pair;
+    if (!by_rows_) std::swap(pair.row, pair.column);
+    refuse_asymmetry(pair, a_.origin, [&](const auto& body) {
+      for (Index i = 0; i < size(); ++i) {
+        for (Index k = a_.starts[i]; k < a_.ends[i]; ++k) {
+          const Index j = a_.index(k);
+          if (j != i && a_.values[k] != 0) by_rows_ ? body(i, j) : body(j, i);
         }
       }
-    }
-    return static_cast<Index>(widest);
+    });
   }
 
  private:
@@ -169,45 +157,61 @@ class SparseOperator final : public Operator, SparseEntries {
     return dot;
   }
 
+  void narrow() const {
+    require_memory(12 * entries(), "precondition", "use jacobi");
+    narrow_.clear();
+    narrow_.columns.reserve(a_.entries());
+    narrow_.values.reserve(a_.is_block() ? a_.entries() : 0);
+    for (Index i = 0; i < size(); ++i) {
+      for (Index k = a_.starts[i]; k < a_.ends[i]; ++k) {
+        narrow_.columns.push_back(static_cast<int>(a_.index(k)));
+        if (a_.is_block()) narrow_.values.push_back(a_.values[k]);
+      }
+      narrow_.end_row();
+    }
+  }
+
   /// Going down the lines meets the entries beyond the diagonal of each earlier line in order, so
   /// one cursor for each line finds every mirror image.
-  void require_symmetric(double tolerance) {
-    std::vector<Int> cursors(size());
-    for (Index i = 0; i < size(); ++i) {
-      Int k = a_.starts[i];
-      while (k < a_.ends[i] && a_.index(k) < i) ++k;
-      diagonal_[i] = k < a_.ends[i] && a_.index(k) == i ? a_.values[k++] : 0;
-      if (!std::isfinite(diagonal_[i])) compare(i, i, diagonal_[i], diagonal_[i], tolerance);
-      cursors[i] = k;
-    }
+  void measure_asymmetry(double tolerance) {
+    Buffer<Int> cursors(size());
+    const auto compare = [&](Index i, Index j, double entry, double mirror) {
+      const double scale = std::sqrt(abs(diagonal_[i])) * std::sqrt(abs(diagonal_[j]));
+      asymmetry_.note({i, j, entry, mirror}, scale, tolerance);
+    };
     // The entries of line j before index i have no mirror image. Returns the one at i.
     const auto advance = [&](Index j, Index i) {
       Int& k = cursors[j];
-      for (; k < a_.ends[j] && a_.index(k) < i; ++k)
-        compare(j, a_.index(k), a_.values[k], 0, tolerance);
-      return k < a_.ends[j] && a_.index(k) == i ? a_.values[k++] : 0;
+      for (; k < a_.ends[j] && a_.index(k) < i; ++k) {
+        compare(j, a_.index(k), a_.values[k], 0);
+        has_symmetric_pattern_ = false;
+      }
+      if (k < a_.ends[j] && a_.index(k) == i) return a_.values[k++];
+      has_symmetric_pattern_ = has_symmetric_pattern_ && i == size();
+      return 0.0;
     };
     for (Index i = 0; i < size(); ++i) {
-      for (Index k = a_.starts[i]; k < a_.ends[i] && a_.index(k) < i; ++k) {
+      Int above = a_.starts[i];
+      while (above < a_.ends[i] && a_.index(above) < i) ++above;
+      const bool has_diagonal = above < a_.ends[i] && a_.index(above) == i;
+      diagonal_[i] = has_diagonal ? a_.values[above] : 0;
+      if (!std::isfinite(diagonal_[i])) compare(i, i, diagonal_[i], diagonal_[i]);
+      cursors[i] = above + (has_diagonal ? 1 : 0);
+      for (Index k = a_.starts[i]; k < above; ++k) {
         const double mirror = advance(a_.index(k), i);
-        if (a_.values[k] - mirror != 0) compare(i, a_.index(k), a_.values[k], mirror, tolerance);
+        if (a_.values[k] - mirror != 0) compare(i, a_.index(k), a_.values[k], mirror);
       }
     }
     for (Index j = 0; j < size(); ++j) advance(j, size());
   }
 
-  void compare(Index line, Index index, double entry, double mirror, double tolerance) {
-    exactly_symmetric_ = exactly_symmetric_ && entry == mirror;
-    const double scale = std::sqrt(abs(diagonal_[line])) * std::sqrt(abs(diagonal_[index]));
-    if (is_mirrored(entry, mirror, scale, tolerance)) return;
-    refuse_entry(a_.origin + (by_rows_ ? line : index), a_.origin + (by_rows_ ? index : line),
-                 entry, mirror);
-  }
-
   SortedLines<Int> sorted_;
   SparseView<Int> a_;
   bool by_rows_;
-  bool exactly_symmetric_ = true;
+  Asymmetry asymmetry_;
+  bool has_symmetric_pattern_ = true;
+  bool is_trusted_ = true;
+  mutable SparseRows<double> narrow_;  ///< A copy, where `rows` needs one.
   Team team_;
   int turns_;
   Vector diagonal_;

@@ -10,6 +10,7 @@ namespace thalweg::detail {
 struct BuildSettings {
   int threads = 0;
   bool may_round = false;  ///< Whether a dense factor may be in single precision.
+  const Matrix* near_null = nullptr;
 };
 
 /// What a run is expected to cost as it is going, in the units of `Costs`.
@@ -19,6 +20,8 @@ struct Outlook {
   double digits = 0;      ///< That the residual has yet to fall.
   double budget = 0;      ///< The most that a candidate is worth, and so may spend on an estimate.
   double spent = 0;       ///< On iterations so far.
+  double solves = 1;      ///< Like this one, that are expected to share a set-up.
+  bool is_diagonal = true;  ///< Whether the preconditioner in use is no more than that.
 };
 
 /// What the rest of the run would take with a candidate, in the same units.
@@ -30,8 +33,8 @@ struct Estimate {
   bool is_guess = false;  ///< If so, it may be waited for, but is not ready to be built.
 };
 
-/// A kind of preconditioner, as the chooser sees it. One object serves one matrix with known
-/// entries, which in a shared run is the rank's own block, and keeps what it has learnt about it.
+/// A kind of preconditioner, as the chooser sees it. One object serves matrices with one pattern
+/// of known entries, in a shared run the rank's own block, and keeps what it has learnt about that.
 class Candidate : public Interface {
  public:
   /// Whether "auto" should consider it. Any candidate may be asked for by name.

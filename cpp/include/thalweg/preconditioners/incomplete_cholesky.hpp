@@ -1,8 +1,8 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <utility>
-#include <vector>
 
 #include "thalweg/preconditioners/candidate.hpp"
 
@@ -22,7 +22,7 @@ class IncompleteCholesky final : public Operator {
   /// Dropping entries can make a pivot negative, and then the diagonal is raised and the work done
   /// again (Manteuffel, 1980). Returns false if no shift up to `most_shift` will do.
   bool factor(double most_shift, Timer& timer) {
-    const std::vector<double> entries = lower_.values;
+    const Buffer<double> entries = lower_.values;
     double shift = 0;
     while (!try_shift(shift, timer)) {
       shift = max(4 * shift, 1e-3);
@@ -53,11 +53,25 @@ class IncompleteCholesky final : public Operator {
   void apply_all(const Products& products) override { apply_side_by_side(team_, products); }
 
  private:
+  static constexpr Index search_cost = 32;  // in entries that could be read in that time
+
+  /// A short row's entries, held in `row`, times those of a long one, such as that of a hub.
+  double dot_by_search(Range own, Range other, const Vector& row) const {
+    const int* columns = lower_.columns.data();
+    double sum = 0;
+    for (Index k = own.begin; k < own.end; ++k) {
+      const Index m =
+          std::lower_bound(columns + other.begin, columns + other.end, columns[k]) - columns;
+      if (m < other.end && columns[m] == columns[k]) sum += lower_.values[m] * row[columns[k]];
+    }
+    return sum;
+  }
+
   bool try_shift(double shift, Timer& timer) {
     constexpr double least_pivot = 1e-4;  // a smaller one makes M far more singular than A
     Vector row = Vector::Zero(size());    // of LD
-    std::vector<double>& values = lower_.values;
-    const std::vector<int>& columns = lower_.columns;
+    Buffer<double>& values = lower_.values;
+    const Buffer<int>& columns = lower_.columns;
     WorkMeter meter(timer);
     for (int i = 0; i < lower_.size(); ++i) {
       const Range own = lower_.off_diagonal(i);
@@ -65,11 +79,15 @@ class IncompleteCholesky final : public Operator {
       for (Index k = own.begin; k < own.end; ++k) {
         const Range other = lower_.off_diagonal(columns[k]);
         double entry = values[k];
-        for (Index m = other.begin; m < other.end; ++m) entry -= values[m] * row[columns[m]];
+        if (other.size() <= search_cost * (k - own.begin)) {
+          for (Index m = other.begin; m < other.end; ++m) entry -= values[m] * row[columns[m]];
+        } else {
+          entry -= dot_by_search({own.begin, k}, other, row);
+        }
         row[columns[k]] = entry;
         values[k] = entry * inverse_pivots_[columns[k]];
         pivot -= entry * values[k];
-        meter.add(other.size() + 1);
+        meter.add(min(other.size(), search_cost * (k - own.begin)) + 1);
       }
       for (Index k = own.begin; k < own.end; ++k) row[columns[k]] = 0;
       if (!(pivot > least_pivot)) return false;
@@ -86,12 +104,12 @@ class IncompleteCholesky final : public Operator {
 
 class IncompleteCholeskyCandidate final : public Candidate {
  public:
-  bool applies(const Operator& a) const override { return a.sparse_entries() != nullptr; }
+  bool applies(const Operator& a) const override { return has_sparse_rows(a); }
 
   /// It typically needs a third of Jacobi's iterations. Its solves cannot be shared out.
   Estimate estimate(Operator& /*a*/, const Outlook& outlook, Timer& /*timer*/) override {
     const Costs& costs = outlook.costs;
-    if (costs.entries > SparseTriangle::most_entries) return {};
+    if (!outlook.is_diagonal) return {};
     return {(20 + costs.entries / costs.n / 2) * costs.entries,
             (1.2 * costs.entries + 10 * costs.n) * costs.columns / costs.column_lanes(),
             outlook.iterations / 3, 12 * costs.entries + 40 * costs.n};

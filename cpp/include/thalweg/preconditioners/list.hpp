@@ -11,7 +11,8 @@
   ENTRY(jacobi, make_jacobi_candidate)             \
   ENTRY(ichol, make_incomplete_cholesky_candidate) \
   ENTRY(lowrank, make_low_rank_candidate)          \
-  ENTRY(cholesky, make_cholesky_candidate)
+  ENTRY(cholesky, make_cholesky_candidate)         \
+  ENTRY(amg, make_multigrid_candidate)
 
 namespace thalweg {
 

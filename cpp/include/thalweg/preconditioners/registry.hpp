@@ -7,6 +7,7 @@
 #include "thalweg/preconditioners/jacobi.hpp"
 #include "thalweg/preconditioners/list.hpp"
 #include "thalweg/preconditioners/low_rank.hpp"
+#include "thalweg/preconditioners/multigrid/candidate.hpp"
 
 namespace thalweg::detail {
 

@@ -8,6 +8,7 @@
 #include "thalweg/preconditioners/cholesky/envelope.hpp"
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
 #include "thalweg/preconditioners/jacobi.hpp"
+#include "thalweg/preconditioners/pattern.hpp"
 
 namespace thalweg::detail {
 
@@ -78,70 +79,99 @@ class DenseCholeskyCandidate final : public Candidate {
 /// Within the envelope if that is narrow, and else supernodal in a fill-reducing order.
 class SparseCholeskyCandidate final : public Candidate {
  public:
-  bool applies(const Operator& /*a*/) const override { return true; }
+  explicit SparseCholeskyCandidate(int threads) : threads_(threads) {}
+
+  bool applies(const Operator& a) const override { return has_sparse_rows(a); }
   bool is_exact() const override { return true; }
 
   Estimate estimate(Operator& a, const Outlook& outlook, Timer& timer) override {
     const Costs& costs = outlook.costs;
     const Estimate banded = in_envelope(a, costs);
-    const double budget = min(outlook.budget, banded.setup);
-    Estimate guess = supernodal(costs, {});
+    const auto total = [&](const Estimate& each) {
+      return each.setup + outlook.solves * each.application;
+    };
+    const double budget = min(outlook.budget, total(banded));
+    Estimate guess = supernodal(costs, {costs.entries / 2, 0});
     guess.setup += ordering(costs);
-    if (!plan_ && budget > guess.setup) {
+    if (!structure_ && budget > guess.setup) {
       // A level of a breadth-first search separates the graph, and fills in as a dense block.
-      if (!width_) width_ = static_cast<double>(a.sparse_entries()->widest_level());
-      guess.setup = ordering(costs) + supernodal(costs, {0, *width_ * *width_ * *width_}).setup;
+      if (!width_) width_ = BreadthFirst(a.sparse_entries()->rows()).widest;
+      guess.setup += factoring(costs, *width_ * *width_ * *width_);
       // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
       // long.
       const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 4 * ordering(costs);
       if (is_due && fits_in_memory(guess.bytes) && !timer.too_late_for(5e-9 * ordering(costs))) {
-        plan_ = std::make_unique<SparseCholesky>(a, timer);
+        analyse(a, timer);
       }
     }
     guess.is_guess = true;
-    const Estimate ordered = plan_ ? supernodal(costs, plan_->fill()) : guess;
-    is_banded_ = banded.setup < (plan_ ? ordered.setup : max(guess.setup, outlook.budget));
+    const Estimate ordered = structure_ ? supernodal(costs, structure_->fill) : guess;
+    is_banded_ = total(banded) < (structure_ ? total(ordered) : max(total(guess), outlook.budget));
     return is_banded_ ? banded : ordered;
   }
 
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool is_requested,
                                   Timer& timer) override {
-    if (is_requested)
-      is_banded_ = in_envelope(a, costs).setup < ordering(costs) + supernodal(costs, {}).setup;
+    SparseRows<double> storage;
+    RowView rows = rows_of(a, storage);
+    if (is_requested) {
+      const double least = ordering(costs) + supernodal(costs, {costs.entries, 0}).setup;
+      is_banded_ = in_envelope(a, costs).setup < least;
+    }
     if (is_banded_) return with_least_shift(std::make_unique<EnvelopeCholesky>(a), timer);
-    if (!plan_) plan_ = std::make_unique<SparseCholesky>(a, timer);
-    return with_least_shift(std::move(plan_), timer);
+    if (!structure_) analyse(a, timer);
+    rows = with_symmetric_pattern(a, storage);
+    structure_->complete(rows, timer);
+    return with_least_shift(std::make_unique<SparseCholesky>(a, structure_), timer, rows);
   }
 
  private:
-  static double ordering(const Costs& costs) { return 50 * costs.entries + 300 * costs.n; }
+  /// A stored 0, or rounding in its place, may have no mirror image.
+  static RowView with_symmetric_pattern(const Operator& a, SparseRows<double>& storage) {
+    if (a.sparse_entries()->has_symmetric_pattern()) return a.sparse_entries()->rows();
+    storage = symmetrised(a.sparse_entries()->rows());
+    return storage.view();
+  }
 
-  static Estimate for_factor(const Costs& costs, Fill fill, double setup) {
-    return {setup, (2 * fill.entries + 10 * costs.n) * costs.columns / costs.column_lanes(), 2,
-            50 * (costs.entries + costs.n) + 10 * fill.entries};
+  void analyse(const Operator& a, Timer& timer) {
+    SparseRows<double> storage;
+    structure_ =
+        std::make_shared<FactorStructure>(with_symmetric_pattern(a, storage), threads_, timer);
+  }
+
+  static double ordering(const Costs& costs) { return 12 * costs.entries + 100 * costs.n; }
+
+  static double factoring(const Costs& costs, double work) {
+    return 0.8 * work * Costs::multiplication(8) / std::sqrt(costs.lanes);
   }
 
   static Estimate supernodal(const Costs& costs, Fill fill) {
-    const double scattering = 20 * costs.entries + 150 * costs.n + 10 * fill.entries;
-    return for_factor(costs, fill, 3 * fill.work * Costs::multiplication(8) + scattering);
+    const double lanes = std::sqrt(costs.lanes);  // the top of the tree is shared poorly
+    const double scattering = (6 * costs.entries + 50 * costs.n + 3 * fill.entries) / lanes;
+    return {factoring(costs, fill.work) + scattering,
+            (0.7 * fill.entries + 10 * costs.n) * costs.columns / lanes, 1,
+            20 * costs.entries + 200 * costs.n + FactorStructure::bytes_per_entry * fill.entries};
   }
 
   Estimate in_envelope(const Operator& a, const Costs& costs) {
-    if (!envelope_) envelope_ = a.sparse_entries()->envelope();
-    const double waiting = 3 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
-    return for_factor(costs, *envelope_, 2 * envelope_->work * Costs::multiplication(8) + waiting);
+    if (!envelope_) envelope_ = envelope_fill(a.sparse_entries()->rows());
+    const double waiting = 3 * costs.entries + 30 * costs.n + 12 * envelope_->entries;
+    return {2 * envelope_->work * Costs::multiplication(8) + waiting,
+            (envelope_->entries + 20 * costs.n) * costs.columns / costs.column_lanes(), 1,
+            12 * costs.entries + 50 * costs.n + 8 * envelope_->entries};
   }
 
+  int threads_;
   std::optional<Fill> envelope_;
   std::optional<double> width_;
-  std::unique_ptr<SparseCholesky> plan_;
+  std::shared_ptr<FactorStructure> structure_;
   bool is_banded_ = false;
 };
 
 inline std::unique_ptr<Candidate> make_cholesky_candidate(const Operator& a,
                                                           const BuildSettings& settings) {
   if (a.dense_rows() != nullptr) return std::make_unique<DenseCholeskyCandidate>(settings);
-  return std::make_unique<SparseCholeskyCandidate>();
+  return std::make_unique<SparseCholeskyCandidate>(settings.threads);
 }
 
 }  // namespace thalweg::detail

@@ -9,6 +9,17 @@
 
 namespace thalweg::detail {
 
+/// The size of a factor in the given order, that holds each row from its first entry on.
+inline Fill envelope_fill(RowView a) {
+  Fill fill;
+  for (int i = 0; i < a.size; ++i) {
+    const double length = a.length(i) > 0 ? max(i - a.columns[a.starts[i]], 0) : 0;
+    fill.entries += length;
+    fill.work += length * length / 2;
+  }
+  return fill;
+}
+
 /// Applies A⁻¹ through a Cholesky factor that holds each row from its first entry to the diagonal.
 /// For a banded matrix that is all the fill there is, and it needs no ordering and no indices.
 class EnvelopeCholesky final : public Operator {
@@ -22,7 +33,7 @@ class EnvelopeCholesky final : public Operator {
     for (int i = 0; i < lower_.size(); ++i) {
       ends_.push_back(ends_.back() + i - lower_.columns[lower_.starts[i]]);
     }
-    require_memory(bytes_of(ends_.back(), 1), "precondition cholesky", "use ichol or jacobi");
+    require_memory(bytes_of(ends_.back(), 1), "precondition cholesky", "use amg, ichol or jacobi");
   }
 
   Index size() const override { return scales_.size(); }

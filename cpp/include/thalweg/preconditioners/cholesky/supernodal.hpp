@@ -1,243 +1,231 @@
 #pragma once
 
 #include <algorithm>
-#include <cmath>
+#include <memory>
 #include <utility>
 #include <vector>
 
 #include "thalweg/kernels/sweep.hpp"
 #include "thalweg/operators/operator.hpp"
-#include "thalweg/preconditioners/cholesky/elimination.hpp"
+#include "thalweg/preconditioners/cholesky/front.hpp"
 
 namespace thalweg::detail {
 
-/// Applies A⁻¹ through a left-looking supernodal Cholesky factorisation (Ng and Peyton, 1993).
-/// Neighbouring columns with the same rows form a supernode, which is a dense block.
-class SparseCholesky final : public Operator {
+/// A sparse Cholesky factor, and the triangular solves with it. The threads take subtrees, and then
+/// share the rows of each supernode at the top.
+class SupernodalFactor {
+  using Supernode = FactorStructure::Supernode;
+  static constexpr Index lanes = Pack::width;
+
  public:
-  /// A value, a share of an index, and of the unused upper parts of the blocks.
-  static constexpr double bytes_per_entry = 12;
+  /// The structure must be complete.
+  explicit SupernodalFactor(std::shared_ptr<const FactorStructure> structure)
+      : structure_(std::move(structure)),
+        team_(structure_->team),
+        values_(structure_->values),
+        work_(structure_->size() + Index{team_.lanes} * structure_->top_size()) {}
 
-  /// Makes the plan only.
-  SparseCholesky(const Operator& a, Timer& timer)
-      : scales_(unit_scales(*a.diagonal())),
-        plan_(triangle_of(a, scales_), most_entries(a.size()), timer) {}
-
-  Index size() const override { return scales_.size(); }
-
-  /// Its work is infinite if the factor would not fit in memory.
-  Fill fill() const { return plan_.fill; }
-
-  /// Factors A + shift·diag(A). Returns false if that is not positive definite.
-  bool factor(double shift, Timer& timer) {
-    if (nodes_.empty()) lay_out();
-    values_.setZero();
-    places_.resize(size());
-    // Each finished supernode waits in the list of the next one that it has to update.
-    std::vector<int> heads(nodes_.size(), -1);
-    const auto enlist = [&](int s) {
-      Supernode& node = nodes_[s];
-      if (node.done < node.height)
-        node.next = std::exchange(heads[owners_[row_of(node, node.done)]], s);
-    };
-    const Elimination::Lines columns = plan_.rows.transpose();
-    WorkMeter meter(timer);
-    for (int s = 0; s < static_cast<int>(nodes_.size()); ++s) {
-      Supernode& node = nodes_[s];
-      load(columns, shift, node);
-      for (int source = heads[s]; source >= 0;) {
-        const int waiting = nodes_[source].next;
-        meter.add(update(nodes_[source], node));
-        enlist(std::exchange(source, waiting));
-      }
-      if (!finish(node)) return false;
-      enlist(s);
+  /// Returns false if the matrix is not positive semidefinite.
+  bool factor(const ScaledMatrix& matrix, Timer& timer) {
+    std::vector<Worker> workers;
+    for (int lane = 0; lane < team_.lanes; ++lane) {
+      workers.push_back({Front(*structure_, matrix, values_.data()), nodes_of(lane)});
     }
-    return true;
+    const auto is_busy = [](const Worker& worker) { return worker.nodes.size() > 0; };
+    while (std::count_if(workers.begin(), workers.end(), is_busy) > 1) {
+      parallel_tasks(team_, team_.lanes, [&](Index lane) { work_alone(workers[lane]); });
+      if (!is_sound(workers)) return false;
+      timer.check();
+    }
+    const auto last = std::find_if(workers.begin(), workers.end(), is_busy);
+    return (last == workers.end() || work_together(workers, last->nodes, timer)) &&
+           work_together(workers, nodes_of(team_.lanes), timer);
   }
 
-  void apply(const Vector& x, Vector& y) override {
-    const auto& order = plan_.order.indices();
-    for (Index i = 0; i < size(); ++i) work_[i] = scales_[order[i]] * x[order[i]];
-    for (const Supernode& node : nodes_) {
-      const int* rows = &rows_[node.rows];
-      for (int j = 0; j < node.width; ++j) {
-        const double* l = column(node, j);
-        const double known = work_[node.first + j] *= l[j];
-        for (int i = j + 1; i < node.height; ++i) work_[rows[i]] -= l[i] * known;
-      }
-    }
-    for (auto node = nodes_.rbegin(); node != nodes_.rend(); ++node) {
-      const int* rows = &rows_[node->rows];
-      for (int j = node->width - 1; j >= 0; --j) {
-        const double* l = column(*node, j);
-        double sum = work_[node->first + j];
-        for (int i = node->height - 1; i > j; --i) sum -= l[i] * work_[rows[i]];
-        work_[node->first + j] = sum * l[j];
-      }
-    }
-    for (Index i = 0; i < size(); ++i) y[order[i]] = scales_[order[i]] * work_[i];
+  /// Solves for the right-hand side read(i), and calls write(i, xᵢ).
+  template <class Read, class Write>
+  void solve(const Read& read, const Write& write) {
+    const FactorStructure& s = *structure_;
+    const Index top = s.top_size();
+    const auto each_column = [&](int lane, const auto& body) {
+      const Range nodes = nodes_of(lane);
+      if (nodes.size() == 0) return;
+      const Supernode& last = s.nodes[nodes.end - 1];
+      for (int i = s.nodes[nodes.begin].first; i < last.first + last.width; ++i) body(i);
+    };
+    parallel_for(team_, 1, [&](int lane, int /*turn*/) {
+      each_column(lane, [&](int i) { work_[i] = read(s.order[i]); });
+      std::fill_n(work_.data() + s.size() + lane * top, top, 0.0);
+      forward(nodes_of(lane), (lane + 1) * top);
+    });
+    each_column(team_.lanes, [&](int i) {
+      work_[i] = read(s.order[i]);
+      for (int lane = 1; lane <= team_.lanes; ++lane) work_[i] += work_[i + lane * top];
+    });
+    forward(nodes_of(team_.lanes), 0);
+    backward(nodes_of(team_.lanes));
+    parallel_for(team_, 1, [&](int lane, int /*turn*/) { backward(nodes_of(lane)); });
+    for_each_chunk(team_, s.size(), [&](int /*chunk*/, Range part) {
+      for (Index i = part.begin; i < part.end; ++i) write(i, work_[s.places[i]]);
+    });
   }
 
  private:
-  /// Wider blocks would run no faster, and waste more above their diagonals.
-  static constexpr int widest = 64;
-
-  /// Its diagonal holds the inverses of the factor's.
-  struct Supernode {
-    int first = 0;
-    int width = 0;
-    int height = 0;
-    Index rows = 0;    ///< Where its row indices start.
-    Index values = 0;  ///< Where its columns start.
-    int done = 0;      ///< Its rows that have had their updates.
-    int next = -1;
+  struct alignas(64) Worker {
+    Front front;
+    Range nodes;  ///< Those that are left to it.
+    bool is_sound = true;
   };
 
-  static double most_entries(Index n) {
-    const double full = static_cast<double>(n) * static_cast<double>(n + 1) / 2;
-    return fits_in_memory(bytes_per_entry * full) ? infinity : available_memory() / bytes_per_entry;
+  static bool is_sound(const std::vector<Worker>& workers) {
+    return std::all_of(workers.begin(), workers.end(), [](auto& each) { return each.is_sound; });
   }
 
-  int row_of(const Supernode& node, int i) const { return rows_[node.rows + i]; }
-  double* column(const Supernode& node, int j) {
-    return &values_[node.values + Index{j} * node.height];
+  /// The lane after the last is the top.
+  Range nodes_of(int lane) const {
+    const std::vector<int>& starts = structure_->lane_starts;
+    return {starts[lane],
+            lane < team_.lanes ? starts[lane + 1] : static_cast<Index>(structure_->nodes.size())};
   }
 
-  void lay_out() {
-    require_memory(bytes_per_entry * fill().entries * (fill().work < infinity ? 1 : 2),
-                   "precondition cholesky", "use ichol or jacobi");
-    const auto n = static_cast<int>(size());
-    Index rows = 0;
-    Index values = 0;
-    for (int j = 0; j < n; ++j) {
-      const bool continues = j > 0 && plan_.parents[j - 1] == j &&
-                             plan_.counts[j - 1] == plan_.counts[j] + 1 &&
-                             nodes_.back().width < widest;
-      if (!continues) {
-        nodes_.push_back({j, 0, plan_.counts[j], rows, values});
-        rows += plan_.counts[j];
-      }
-      ++nodes_.back().width;
-      values += nodes_.back().height;
-      owners_.push_back(static_cast<int>(nodes_.size()) - 1);
-    }
-    rows_.resize(rows);
-    values_.resize(values);
-    prefer_huge_pages(values_);
-    work_.resize(n);
-    list_rows();
+  static Index work_of(const Supernode& node) {
+    return node.work + Index{node.width + 16} * node.width * (node.below + node.width) + 2000;
   }
 
-  void list_rows() {
-    std::vector<int> marks(size(), -1);
-    for (int i = 0; i < size(); ++i) {
-      // Any column of a supernode leads up to its last one, which then stands for them all.
-      const auto last = [&](int j) {
-        return nodes_[owners_[j]].first + nodes_[owners_[j]].width - 1;
-      };
-      const auto add = [&](int j) {
-        rows_[nodes_[owners_[j]].rows + nodes_[owners_[j]].done++] = i;
-      };
-      add(i);
-      plan_.walk_row(
-          i, marks, [&](int j) { return j == last(j) ? plan_.parents[j] : last(j); },
-          [&](int j) {
-            if (j == last(j)) add(j);
-          });
+  bool compute(Front& front, Index s) const {
+    const Index below = structure_->nodes[s].below;
+    if (!front.compute(s, {0, min(below, Front::tallest)}, true)) return false;
+    for (Index first = Front::tallest; first < below; first += Front::tallest) {
+      front.compute(s, {first, min(below, first + Front::tallest)}, false);
     }
-  }
-
-  void load(const Elimination::Lines& columns, double shift, const Supernode& node) {
-    for (int i = 0; i < node.height; ++i) places_[row_of(node, i)] = i;
-    for (int j = 0; j < node.width; ++j) {
-      for (Elimination::Lines::InnerIterator entry(columns, node.first + j); entry; ++entry) {
-        column(node, j)[places_[entry.index()]] = entry.value();
-      }
-      column(node, j)[j] += shift;
-    }
-  }
-
-  /// Writes Σ L[i, k]·L[j, k] over the first `depth` columns k, for the rows i from j on.
-  void multiply(const Supernode& node, int j, int depth, double* out) {
-    const double* l = column(node, 0) + j;
-    const Index stride = node.height;
-    const Index count = node.height - j;
-    constexpr int packs = 4;
-    Index i = 0;
-    for (; i + packs * Pack::width <= count; i += packs * Pack::width) {
-      std::array<Pack, packs> sums{};
-      for (Index k = 0; k < depth * stride; k += stride) {
-        unroll<packs>([&](auto p) THALWEG_INLINE_LAMBDA {
-          sums[p] = multiply_add(Pack::load(l + k + i + p * Pack::width), l[k], sums[p]);
-        });
-      }
-      unroll<packs>([&](auto p)
-                        THALWEG_INLINE_LAMBDA { sums[p].store(out + i + p * Pack::width); });
-    }
-    for (; i + Pack::width <= count; i += Pack::width) {
-      Pack sum = 0.0;
-      for (Index k = 0; k < depth * stride; k += stride)
-        sum = multiply_add(Pack::load(l + k + i), l[k], sum);
-      sum.store(out + i);
-    }
-    for (; i < count; ++i) {
-      double sum = 0;
-      for (Index k = 0; k < depth * stride; k += stride) sum += l[k + i] * l[k];
-      out[i] = sum;
-    }
-  }
-
-  /// Subtracts the source's part from the target. Returns the multiplications that took.
-  Index update(Supernode& source, const Supernode& target) {
-    const int first = source.done;
-    const int* rows = &rows_[source.rows];
-    while (source.done < source.height && rows[source.done] < target.first + target.width)
-      ++source.done;
-    const int count = source.done - first;
-    const int height = source.height - first;
-    const bool in_bulk =
-        source.width >= 12 && count >= 8;  // enough to repay a matrix product's set-up
-    if (in_bulk) {
-      if (products_.size() < Index{height} * count) products_.resize(Index{height} * widest);
-      const Eigen::Map<const Matrix> l(column(source, 0), source.height, source.width);
-      Eigen::Map<Matrix>(products_.data(), height, count).noalias() =
-          l.bottomRows(height) * l.middleRows(first, count).transpose();
-    }
-    for (int j = first; j < source.done; ++j) {
-      if (!in_bulk) multiply(source, j, source.width, work_.data());
-      const double* terms = in_bulk ? &products_[Index{j - first} * (height + 1)] : work_.data();
-      double* to = column(target, rows[j] - target.first);
-      for (int i = j; i < source.height; ++i) to[places_[rows[i]]] -= terms[i - j];
-    }
-    return Index{height} * count * source.width;
-  }
-
-  bool finish(Supernode& node) {
-    for (int j = 0; j < node.width; ++j) {
-      VectorView l(column(node, j) + j, node.height - j);
-      if (j > 0) {
-        multiply(node, j, j, work_.data());
-        l -= work_.head(l.size());
-      }
-      if (!(l[0] > 8 * epsilon)) return false;
-      const double inverse = 1 / std::sqrt(l[0]);
-      l *= inverse;
-      l[0] = inverse;
-    }
-    node.done = node.width;
     return true;
   }
 
+  /// Until it is time to look at the clock.
+  void work_alone(Worker& worker) const {
+    for (double work = 0; worker.nodes.size() > 0 && worker.is_sound; ++worker.nodes.begin) {
+      if (work > 8 * work_between_checks) return;
+      worker.is_sound = compute(worker.front, worker.nodes.begin);
+      work += static_cast<double>(work_of(structure_->nodes[worker.nodes.begin]));
+    }
+  }
+
+  bool work_together(std::vector<Worker>& workers, Range nodes, Timer& timer) const {
+    constexpr Index worth_sharing = 400000;
+    WorkMeter meter(timer);
+    for (Index s = nodes.begin; s < nodes.end; ++s) {
+      const Supernode& node = structure_->nodes[s];
+      meter.add(work_of(node) / 4);
+      const bool is_shared = team_.lanes > 1 && work_of(node) > worth_sharing;
+      Front& front = workers[0].front;
+      if (!(is_shared ? front.compute(s, {0, 0}, true) : compute(front, s))) return false;
+      if (!is_shared) continue;
+      const Index rounds = 1 + node.below / (team_.lanes * Front::tallest / 2);
+      for (Index round = 0; round < rounds; ++round) {
+        parallel_tasks(team_, team_.lanes, [&](Index lane) {
+          const Range strip = share(node.below, round * team_.lanes + lane, rounds * team_.lanes);
+          if (strip.size() > 0) workers[lane].front.compute(s, strip, false);
+        });
+        if (round > 0) timer.check();
+      }
+    }
+    return true;
+  }
+
+  /// x ← L⁻¹x. What is subtracted from the top goes `offset` further, to a lane's own copy.
+  void forward(Range nodes, Index offset) {
+    const FactorStructure& s = *structure_;
+    double* x = work_.data();
+    const int top_first = s.top_first;
+    for (Index k = nodes.begin; k < nodes.end; ++k) {
+      const Supernode node = s.nodes[k];
+      const double* l = values_.data() + node.values;
+      double* own = x + node.first;
+      for (int j = 0; j < node.width; l += ++j) {
+        own[j] =
+            (own[j] - dot_range({0, j}, Address<const double>{l}, Address<double>{own})) * l[j];
+      }
+      const int* rows = s.rows.data() + node.rows;
+      for (Index i = 0; i < node.below; i += lanes, l += lanes * node.width) {
+        std::array<double, lanes> terms;
+        combine_columns(l, own, node.width).store(terms.data());
+        unroll<lanes>([&](auto r) THALWEG_INLINE_LAMBDA {
+          const int row = rows[min<Index>(i + r, node.below - 1)];  // the padding is 0
+          x[row + (row >= top_first ? offset : 0)] -= terms[r];
+        });
+      }
+    }
+  }
+
+  THALWEG_INLINE static Pack combine_columns(const double* panel, const double* weights,
+                                             int width) {
+    Pack even = 0.0;
+    Pack odd = 0.0;
+    int j = 0;
+    for (; j + 1 < width; j += 2) {
+      even = multiply_add(Pack::load(panel + j * lanes), weights[j], even);
+      odd = multiply_add(Pack::load(panel + (j + 1) * lanes), weights[j + 1], odd);
+    }
+    if (j < width) even = multiply_add(Pack::load(panel + j * lanes), weights[j], even);
+    return even + odd;
+  }
+
+  /// x ← L⁻ᵀx.
+  void backward(Range nodes) {
+    const FactorStructure& s = *structure_;
+    double* x = work_.data();
+    std::array<Pack, FactorStructure::widest> sums;
+    for (Index k = nodes.end - 1; k >= nodes.begin; --k) {
+      const Supernode node = s.nodes[k];
+      const int* rows = s.rows.data() + node.rows;
+      for (int j = 0; j < node.width; ++j) sums[j] = 0.0;
+      for (Index i = FactorStructure::padded(node.below) - lanes; i >= 0; i -= lanes) {
+        std::array<double, lanes> gathered;
+        unroll<lanes>([&](auto r) THALWEG_INLINE_LAMBDA {
+          gathered[r] = x[rows[min<Index>(i + r, node.below - 1)]];
+        });
+        const Pack known = Pack::load(gathered.data());
+        const double* panel = values_.data() + node.panels() + i * node.width;
+        for (int j = node.width - 1; j >= 0; --j) {
+          sums[j] = multiply_add(Pack::load(panel + j * lanes), known, sums[j]);
+        }
+      }
+      Address<double> own{x + node.first};
+      for (int j = node.width - 1; j >= 0; --j) {
+        const double* l = values_.data() + node.values + j * (j + 1) / 2;
+        own.first[j] = (own.first[j] - sums[j].sum()) * l[j];
+        add_multiple({0, j}, -own.first[j], Address<const double>{l}, own);
+      }
+    }
+  }
+
+  std::shared_ptr<const FactorStructure> structure_;
+  Team team_;
+  Buffer<double> values_;
+  Buffer<double> work_;
+};
+
+/// Applies A⁻¹ through a supernodal factor of A, scaled to a unit diagonal.
+class SparseCholesky final : public Operator {
+ public:
+  SparseCholesky(const Operator& a, std::shared_ptr<const FactorStructure> structure)
+      : scales_(unit_scales(*a.diagonal())), factor_(std::move(structure)) {}
+
+  Index size() const override { return scales_.size(); }
+
+  /// Factors A + shift·diag(A). Returns false if that is not positive semidefinite.
+  bool factor(RowView a, double shift, Timer& timer) {
+    return factor_.factor({a, scales_.data(), shift}, timer);
+  }
+
+  void apply(const Vector& x, Vector& y) override {
+    factor_.solve([&](Index i) { return scales_[i] * x[i]; },
+                  [&](Index i, double value) { y[i] = scales_[i] * value; });
+  }
+
+ private:
   Vector scales_;
-  Elimination plan_;
-  std::vector<Supernode> nodes_;
-  std::vector<int> owners_;  ///< The supernode of each column.
-  std::vector<int> rows_;
-  std::vector<int> places_;  ///< Where each row is in the supernode at hand.
-  Vector values_;
-  Vector work_;
-  Vector products_;
+  SupernodalFactor factor_;
 };
 
 }  // namespace thalweg::detail

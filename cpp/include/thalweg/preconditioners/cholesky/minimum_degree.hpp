@@ -1,0 +1,292 @@
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <vector>
+
+#include "thalweg/kernels/sparse_rows.hpp"
+#include "thalweg/run/timer.hpp"
+
+namespace thalweg::detail {
+
+/// Groups of unknowns that are eliminated together, in their order.
+struct AssemblyTree {
+  struct Group {
+    int size;
+    int below;   ///< The rows of the factor under its diagonal block, less the dense ones.
+    int parent;  ///< A later group, which has all those rows, or -1.
+  };
+
+  std::vector<Group> groups;
+  Buffer<int> group_of;
+};
+
+/// Approximate minimum degree (Amestoy, Davis and Duff, 1996). In its quotient graph, an element
+/// stands for the clique that an elimination leaves, and a variable for unknowns with equal rows.
+class MinimumDegree {
+ public:
+  /// The pattern must be symmetric.
+  explicit MinimumDegree(RowView a)
+      : vertices_(a.size), owners_(a.size, -1), by_degree_(a.size + 1, -1), left_(a.size) {
+    std::size_t buckets = 1;
+    while (buckets < min<std::size_t>(a.size, most_buckets)) buckets *= 2;
+    by_hash_.assign(buckets, -1);
+    weigh(a);
+    list_neighbours(a);
+  }
+
+  /// Gives up, with an empty tree, on a factor of more than `most_entries`.
+  AssemblyTree order(double most_entries, Timer& timer) {
+    WorkMeter meter(timer);
+    for (double entries = 0; left_ > 0;) {
+      while (by_degree_[least_] < 0) ++least_;
+      const int pivot = by_degree_[least_];
+      meter.add(8 * eliminate(pivot));
+      const double size = tree_.groups.back().size;
+      entries += size * (size / 2 + tree_.groups.back().below);
+      if (entries > most_entries) return {};
+    }
+    link_groups();
+    return std::move(tree_);
+  }
+
+ private:
+  static constexpr std::size_t most_buckets = 1 << 12;  // they hold one clique at a time
+
+  struct Vertex {
+    Index start = 0;  ///< Of its list: a variable's elements and then variables, or a clique.
+    Count mark = 1;   ///< 0 for an absorbed element.
+    int length = 0;
+    int elements = 0;
+    int weight = 1;  ///< The unknowns of a live variable, negated while it is in the new clique.
+    int degree = 0;  ///< Of an element, the weight of its clique.
+    int next = -1;
+    int previous = -1;  ///< Holds its hash while it is in the new clique.
+  };
+
+  /// Merges equal neighbouring rows, and sets dense ones aside, as each would be read at nearly
+  /// every step.
+  void weigh(RowView a) {
+    const double dense = max(std::sqrt(a.size), 10.0 * a.entries() / a.size);
+    for (int i = 0, leader = -1; i < a.size; ++i) {
+      const int* row = a.columns + a.starts[i];
+      if (a.length(i) > dense) {
+        vertices_[i].weight = 0;
+        --left_;
+        leader = -1;
+      } else if (leader >= 0 && a.length(i) == a.length(leader) &&
+                 std::equal(row, row + a.length(i), a.columns + a.starts[leader]) &&
+                 std::find(row, row + a.length(i), i) != row + a.length(i)) {
+        ++vertices_[leader].weight;
+        vertices_[i].weight = 0;
+        owners_[i] = leader;
+      } else {
+        leader = i;
+      }
+    }
+  }
+
+  void list_neighbours(RowView a) {
+    pool_.resize(a.entries() + Index{2} * a.size);
+    for (int i = 0; i < a.size; ++i) {
+      Vertex& v = vertices_[i];
+      if (v.weight == 0) continue;
+      v.start = used_;
+      a.each(i, [&](int j, double /*value*/) {
+        if (j == i || vertices_[j].weight == 0) return;
+        pool_[used_++] = j;
+        v.degree += vertices_[j].weight;
+      });
+      v.length = static_cast<int>(used_ - v.start);
+      enlist(i);
+    }
+  }
+
+  void enlist(int i) {
+    Vertex& v = vertices_[i];
+    v.previous = -1;
+    v.next = std::exchange(by_degree_[v.degree], i);
+    if (v.next >= 0) vertices_[v.next].previous = i;
+    least_ = min(least_, v.degree);
+  }
+
+  void delist(const Vertex& v) {
+    (v.previous >= 0 ? vertices_[v.previous].next : by_degree_[v.degree]) = v.next;
+    if (v.next >= 0) vertices_[v.next].previous = v.previous;
+  }
+
+  int* list(const Vertex& v) { return pool_.data() + v.start; }
+
+  /// Returns the work that it took.
+  Index eliminate(int pivot) {
+    Vertex& p = vertices_[pivot];
+    delist(p);
+    size_ = std::exchange(p.weight, 0);
+    form_clique(pivot);
+    int* clique = list(p);
+    Index work = 1;
+    for (int k = 0; k < p.length; ++k) work += measure_elements(vertices_[clique[k]]);
+    for (int k = 0; k < p.length; ++k) prune(clique[k], pivot);
+    stamp_ += static_cast<Count>(vertices_.size()) + 1;
+    for (int k = 0; k < p.length; ++k) {
+      const Vertex& v = vertices_[clique[k]];
+      if (v.weight < 0) merge_equals(std::exchange(by_hash_[v.previous], -1));
+    }
+    left_ -= size_;
+    int kept = 0;
+    for (int k = 0; k < p.length; ++k) {
+      Vertex& v = vertices_[clique[k]];
+      if (v.weight == 0) continue;
+      v.weight = -v.weight;
+      v.degree = min(v.degree + p.degree, left_) - v.weight;
+      enlist(clique[kept++] = clique[k]);
+    }
+    p.length = kept;
+    used_ = p.start + kept;
+    tree_.groups.push_back({size_, p.degree, -1});
+    pivots_.push_back(pivot);
+    return work;
+  }
+
+  /// The union of the pivot's variables and of the cliques of its elements, which it absorbs.
+  void form_clique(int pivot) {
+    if (used_ + left_ > static_cast<Index>(pool_.size())) pool_.resize(2 * (used_ + left_));
+    Vertex& p = vertices_[pivot];
+    int* clique = pool_.data() + used_;
+    int length = 0;
+    int weight = 0;
+    const auto take = [&](const int* first, const int* last) {
+      for (; first != last; ++first) {
+        Vertex& v = vertices_[*first];
+        if (v.weight <= 0) continue;
+        weight += v.weight;
+        v.weight = -v.weight;
+        delist(v);
+        clique[length++] = *first;
+      }
+    };
+    const int* own = list(p);
+    for (int k = 0; k < p.elements; ++k) {
+      const Vertex& element = vertices_[own[k]];
+      take(list(element), list(element) + element.length);
+      absorb(own[k], pivot);
+    }
+    take(own + p.elements, own + p.length);
+    p.start = used_;
+    p.length = length;
+    p.degree = weight;
+  }
+
+  void absorb(int element, int pivot) {
+    vertices_[element].mark = 0;
+    owners_[element] = pivot;
+  }
+
+  /// Leaves in each element's mark the stamp plus its weight outside the new clique.
+  Index measure_elements(const Vertex& v) {
+    const int* own = list(v);
+    for (int k = 0, count = v.elements; k < count; ++k) {
+      Vertex& element = vertices_[own[k]];
+      const Count before = element.mark >= stamp_ ? element.mark : stamp_ + element.degree;
+      element.mark = element.mark == 0 ? 0 : before + v.weight;
+    }
+    return v.length;
+  }
+
+  /// Drops from a variable's list what the new clique covers, and bounds its degree outside that.
+  void prune(int i, int pivot) {
+    Vertex& v = vertices_[i];
+    int* own = list(v);
+    int kept = 0;
+    Count outside = 0;
+    std::size_t hash = 0;
+    for (int k = 0, count = v.elements; k < count; ++k) {
+      const Count beyond = vertices_[own[k]].mark - stamp_;
+      if (beyond == 0) absorb(own[k], pivot);
+      if (beyond <= 0) continue;
+      outside += beyond;
+      hash += own[kept++] = own[k];
+    }
+    const int elements = kept;
+    for (int k = v.elements, count = v.length; k < count; ++k) {
+      const int weight = vertices_[own[k]].weight;
+      if (weight <= 0) continue;
+      outside += weight;
+      hash += own[kept++] = own[k];
+    }
+    if (kept == 0) {  // it has the pivot's row, and so goes with it
+      size_ -= v.weight;
+      vertices_[pivot].degree += std::exchange(v.weight, 0);
+      owners_[i] = pivot;
+      return;
+    }
+    // It has lost the pivot or one of its elements, which leaves room for the new element.
+    own[kept] = own[elements];
+    own[elements] = own[0];
+    own[0] = pivot;
+    v.elements = elements + 1;
+    v.length = kept + 1;
+    v.degree = static_cast<int>(min<Count>(v.degree, outside));
+    v.previous = static_cast<int>(hash & (by_hash_.size() - 1));
+    v.next = std::exchange(by_hash_[v.previous], i);
+  }
+
+  /// Among variables with one hash, merges those with the same list.
+  void merge_equals(int first) {
+    for (int i = first; i >= 0 && vertices_[i].next >= 0; i = vertices_[i].next, ++stamp_) {
+      Vertex& v = vertices_[i];
+      std::for_each(list(v) + 1, list(v) + v.length, [&](int j) { vertices_[j].mark = stamp_; });
+      const auto is_shared = [&](int j) { return vertices_[j].mark == stamp_; };
+      for (int* link = &v.next; *link >= 0;) {
+        Vertex& other = vertices_[*link];
+        if (other.length == v.length && other.elements == v.elements &&
+            std::all_of(list(other) + 1, list(other) + other.length, is_shared)) {
+          v.weight += std::exchange(other.weight, 0);
+          owners_[std::exchange(*link, other.next)] = i;
+        } else {
+          link = &other.next;
+        }
+      }
+    }
+  }
+
+  /// The dense rows form a last group, above every root.
+  void link_groups() {
+    const auto count = static_cast<int>(pivots_.size());
+    Buffer<int>& group_of = tree_.group_of;
+    group_of.assign(vertices_.size(), -1);
+    for (int g = 0; g < count; ++g) group_of[pivots_[g]] = g;
+    int dense = 0;
+    for (std::size_t i = 0; i < group_of.size(); ++i) {
+      if (group_of[i] >= 0 || owners_[i] >= 0) continue;
+      group_of[i] = count;
+      ++dense;
+    }
+    for (int g = 0; g < count; ++g) {
+      const int owner = owners_[pivots_[g]];
+      tree_.groups[g].parent = owner >= 0 ? group_of[owner] : dense > 0 ? count : -1;
+    }
+    if (dense > 0) tree_.groups.push_back({dense, 0, -1});
+    for (int i = 0; i < static_cast<int>(group_of.size()); ++i) {
+      int known = i;
+      while (group_of[known] < 0) known = owners_[known];
+      for (int j = i; j != known; j = owners_[j]) group_of[j] = group_of[known];
+    }
+  }
+
+  Buffer<Vertex> vertices_;
+  Buffer<int> owners_;  ///< What took each variable over, or absorbed each element.
+  Buffer<int> by_degree_;
+  std::vector<int> by_hash_;
+  Buffer<int> pool_;  ///< All the lists. A dead one is left where it is.
+  Index used_ = 0;
+  std::vector<int> pivots_;
+  AssemblyTree tree_;
+  Count stamp_ = 2;
+  int left_;
+  int least_ = 0;
+  int size_ = 0;  ///< Of the group at hand.
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,105 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdint>
+
+#include "thalweg/kernels/sparse_rows.hpp"
+#include "thalweg/run/space.hpp"
+
+// What a sparse matrix's graph, or a sample of its rows, tells about it.
+
+namespace thalweg::detail {
+
+/// Calls body(i) for a few hundred rows with no pattern among them.
+template <class Body>
+void sample_rows(RowView a, const Body& body) {
+  const int count = min(a.size, 32 + min(a.size / 64, 224));
+  for (int k = 0; k < count; ++k) {
+    const double place = count == a.size ? k : (k + 2 * abs(scatter(k, 0)) - 1) * a.size / count;
+    body(min(static_cast<int>(place), a.size - 1));
+  }
+}
+
+/// The order in which a breadth-first search meets the unknowns, which keeps neighbours close.
+struct BreadthFirst {
+  explicit BreadthFirst(RowView a) : order(Index{a.size} + 1) {
+    Buffer<std::uint8_t> is_seen(a.size, 0);
+    for (int root = 0, done = 0, count = 0; root < a.size; ++root) {
+      if (std::exchange(is_seen[root], 1) != 0) continue;
+      order[count++] = root;
+      while (done < count) {
+        widest = max(widest, count - done);
+        for (const int end = count; done < end; ++done) {
+          if (done + 16 < count) prefetch(a.starts + order[done + 16]);
+          if (done + 8 < count) prefetch(a.columns + a.starts[order[done + 8]]);
+          a.each(order[done], [&](int j, double /*value*/) {
+            order[count] = j;
+            count += 1 - std::exchange(is_seen[j], 1);
+          });
+        }
+      }
+    }
+    order.pop_back();
+  }
+
+  Buffer<int> order;
+  int widest = 0;  ///< The most unknowns in one level. A level separates the graph.
+};
+
+/// The share of the entries that are far from the diagonal.
+inline double far_share(RowView a) {
+  double distant = 0;
+  double all = 1;
+  sample_rows(a, [&](int i) {
+    all += a.length(i);
+    a.each(i, [&](int j, double /*value*/) { distant += abs(i - j) > a.size / 16 ? 1 : 0; });
+  });
+  return distant / all;
+}
+
+/// How the unknowns of a vector problem are numbered: node by node, or field by field.
+struct FieldLayout {
+  int count = 1;
+  bool is_stacked = false;
+  int size = 0;
+
+  int field(int i) const { return is_stacked ? i / (size / count) : i % count; }
+  int node(int i) const { return is_stacked ? i % (size / count) : i / count; }
+
+  /// A constant in one field exerts no force on another, so away from the boundary a row's entries
+  /// in each other field add up to 0.
+  bool fits(RowView a) const {
+    int votes = 0;
+    sample_rows(a, [&](int i) {
+      std::array<double, most> sums{};
+      double coupling = 0;
+      double total = 0;
+      a.each(i, [&](int j, double value) {
+        total += abs(value);
+        if (field(j) == field(i)) return;
+        sums.at(field(j)) += value;
+        coupling += abs(value);
+      });
+      const auto vanishes = [&](double sum) { return abs(sum) < 1e-3 * coupling; };
+      if (coupling > 1e-6 * total)
+        votes += std::all_of(sums.begin(), sums.end(), vanishes) ? 2 : -1;
+    });
+    return votes > 0;
+  }
+
+  static constexpr int most = 6;  // displacements and rotations
+};
+
+inline FieldLayout find_fields(RowView a) {
+  for (int count = FieldLayout::most; count > 1; --count) {
+    for (const bool is_stacked : {false, true}) {
+      const FieldLayout layout{count, is_stacked, a.size};
+      if (a.size % count == 0 && layout.fits(a)) return layout;
+    }
+  }
+  return {1, false, a.size};
+}
+
+}  // namespace thalweg::detail
