@@ -44,3 +44,10 @@ def random_sparse(n, seed, density=0.1):
     rng = np.random.default_rng(seed)
     B = rng.standard_normal((n, n)) * (rng.random((n, n)) < density / 2)
     return scipy.sparse.csr_array(B @ B.T + 0.1 * np.eye(n)), rng.standard_normal(n)
+
+
+def graph_laplacian(A):
+    """Of the graph whose weights are the sizes of A's entries."""
+    weights = abs(scipy.sparse.csr_array(A))
+    weights = weights - scipy.sparse.diags_array(weights.diagonal())
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(weights.sum(axis=1)) - weights)

@@ -57,25 +57,32 @@ class Solver : detail::Interface {
 
   py::dict solve(py::handle right_side, py::handle start) {
     const Doubles b = doubles(right_side);
+    const Doubles x0 = start.is_none() ? b : doubles(start);
     const bool from_zero = start.is_none();
     const auto b_columns = columns_of(b);
-    const auto x0_columns = from_zero ? b_columns : columns_of(doubles(start));
-    const auto [result, interrupt] = run_interruptibly(
-        true,
-        [&]() -> auto& {
-          const auto zeros = Matrix::Zero(b_columns.rows(), b_columns.cols());
-          return from_zero ? detail::solve_with(*solver_, b_columns, zeros)
-                           : detail::solve_with(*solver_, b_columns, x0_columns);
-        },
-        [&]() -> auto& { return solver_->abandon(); }, comm_);
+    const auto x0_columns = columns_of(x0);
+    const auto read = [&](Index k, Vector& column, Vector& first) {
+      column = b_columns.col(k);
+      from_zero ? first.setZero() : first = x0_columns.col(k);
+    };
+    const detail::RightSides sides{b_columns.rows(), b_columns.cols(), true, std::cref(read)};
+    if (b.ndim() == 1) {
+      return run([&]() -> auto& { return solver_->solve_vector(sides); },
+                 [&]() -> auto& { return solver_->abandon_vector(); },
+                 [](Vector& values) { return flat_array(std::move(values)); });
+    }
+    return run([&]() -> auto& { return solver_->solve_block(sides); },
+               [&]() -> auto& { return solver_->abandon(); },
+               [&](Matrix& values) { return new_array(values.data(), shape_of(b), true); });
+  }
 
-    const auto per_column = [&](const Vector& figures) {
-      return b.ndim() == 1 ? py::object(py::float_(figures[0])) : flat_array(figures);
-    };
-    const Shape shape = shape_of(b);
-    const auto per_entry = [&](Matrix& values) {
-      return b.ndim() == 1 ? flat_array(std::move(values)) : new_array(values.data(), shape, true);
-    };
+ private:
+  static py::object per_column(double figure) { return py::float_(figure); }
+  static py::object per_column(const Vector& figures) { return flat_array(figures); }
+
+  template <class Work, class Salvage, class Convert>
+  py::dict run(const Work& work, const Salvage& salvage, const Convert& per_entry) {
+    const auto [result, interrupt] = run_interruptibly(true, work, salvage, comm_);
     py::dict fields = outcome_to_python(*result, interrupt);
     fields[THALWEG_NAME("x")] = per_entry(result->x);
     fields[THALWEG_NAME("jac")] = per_entry(result->jac);
@@ -87,7 +94,6 @@ class Solver : detail::Interface {
     return fields;
   }
 
- private:
   /// Python looks for changes before each solve.
   static detail::MatrixView watched(py::handle matrix) {
     detail::MatrixView view = matrix_from(matrix);

@@ -11,6 +11,7 @@ from thalweg._base.arguments import Array, numeric_array
 from thalweg._base.optional import require
 from thalweg._matrices import sparse, value
 
+_MOST_ASYMMETRY = 1e-3  # as in the core
 _IMAGINARY_UNIT = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
@@ -44,8 +45,7 @@ def _require_hermitian(A: Any) -> None:
     if not np.isfinite(A.data if sparse.is_sparse(A) else A).all():
         raise ValueError("A contains NaN or infinity; replace those entries")
     gaps = abs(A - A.conj().T)
-    single = A.dtype in (np.complex64, np.float32)
-    if A.shape[0] and gaps.max() > (1e-4 if single else 1e-10) * abs(A).max():
+    if A.shape[0] and gaps.max() > _MOST_ASYMMETRY * abs(A).max():
         i, j = np.unravel_index(gaps.argmax(), A.shape)
         raise ValueError(
             f"A is not symmetric (Hermitian): A[{i}, {j}] = {A[i, j]} is not the conjugate of "

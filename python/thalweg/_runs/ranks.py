@@ -50,7 +50,7 @@ class HeldInterrupt:
 
 
 class Ranks:
-    """The ranks of a call or a solver. They talk on a duplicate, where no message meets the caller's."""
+    """The ranks of a call or a solver, on a duplicate where no message meets the caller's."""
 
     def __init__(self, comm: Any) -> None:
         self.mpi = require("mpi4py.MPI", "comm", "mpi")

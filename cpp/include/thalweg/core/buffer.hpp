@@ -19,11 +19,27 @@ struct UnsetAllocator {
   explicit UnsetAllocator(const UnsetAllocator<Other>& /*other*/) {}
 
   T* allocate(std::size_t count) {
-    T* first = std::allocator<T>().allocate(count);
-    prefer_huge_pages(first, count * sizeof(T));
-    return first;
+#ifdef MADV_HUGEPAGE
+    if (is_mapped(count)) {
+      void* first = mmap(nullptr, count * sizeof(T), PROT_READ | PROT_WRITE,
+                         MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+      if (first == MAP_FAILED) throw std::bad_alloc();
+      prefer_huge_pages(first, count * sizeof(T));
+      return static_cast<T*>(first);
+    }
+#endif
+    return std::allocator<T>().allocate(count);
   }
-  void deallocate(T* first, std::size_t count) { std::allocator<T>().deallocate(first, count); }
+
+  void deallocate(T* first, std::size_t count) {
+#ifdef MADV_HUGEPAGE
+    if (is_mapped(count)) return static_cast<void>(munmap(first, count * sizeof(T)));
+#endif
+    std::allocator<T>().deallocate(first, count);
+  }
+
+  /// malloc would keep what a set-up frees, which adds a tenth to its peak.
+  static bool is_mapped(std::size_t count) { return count * sizeof(T) >= (std::size_t{1} << 22U); }
 
   template <class Value>
   void construct(Value* place) {

@@ -3,6 +3,7 @@
 #include <array>
 #include <cmath>
 #include <memory>
+#include <tuple>
 
 #include "thalweg/kernels/fingerprint.hpp"
 #include "thalweg/linear/forecast.hpp"
@@ -266,6 +267,16 @@ class Chooser final : public WorkingSystem {
     return estimate.setup + outlook.solves * iterations * each;
   }
 
+  /// The total with candidate k, and its set-up if that is ready to be started.
+  std::pair<double, double> weigh(std::size_t k, const Outlook& outlook, double as_it_is) {
+    const Estimate estimate =
+        is_open(k) ? candidate(k).estimate(block_, outlook, timer_) : Estimate{};
+    applications_.at(k) = estimate.application;
+    const double total = cost_with(k, estimate, outlook);
+    return {total < as_it_is && !fits_in_memory(estimate.bytes) ? infinity : total,
+            estimate.is_guess ? infinity : estimate.setup};
+  }
+
   void upgrade(const Pace& pace, const Horizon& horizon) {
     const double near = horizon.solves * horizon.near;
     const double far = horizon.solves * horizon.far;
@@ -275,21 +286,21 @@ class Chooser final : public WorkingSystem {
     const auto figures = slowest<each + 1>([&](double* costs_of) {
       const Costs costs(block_, pace.columns);
       const double cost = costs_of[each] = iteration_cost(costs, rounding_.bytes()) + application_;
-      const Outlook outlook{costs,
-                            horizon.far,
-                            std::log10(pace.remaining),
-                            near * cost,
-                            horizon.solves * horizon.done * cost,
-                            horizon.solves,
-                            current_ == nobody};
-      for (std::size_t k = 0; k < nobody; ++k) {
-        const Estimate estimate =
-            is_open(k) ? candidate(k).estimate(block_, outlook, timer_) : Estimate{};
-        costs_of[k] = cost_with(k, estimate, outlook);
-        const bool may_pay = costs_of[k] < far * cost;
-        if (may_pay && !fits_in_memory(estimate.bytes)) costs_of[k] = infinity;
-        costs_of[nobody + k] = estimate.is_guess ? infinity : estimate.setup;
-        applications_.at(k) = estimate.application;
+      Outlook outlook{costs,
+                      horizon.far,
+                      std::log10(pace.remaining),
+                      near * cost,
+                      horizon.solves * horizon.done * cost,
+                      horizon.solves,
+                      current_ == nobody};
+      std::fill_n(costs_of, nobody, infinity);
+      // A factor's estimate is dear, so it comes last, and may cost no more than its rivals.
+      for (const bool is_exact : {false, true}) {
+        for (std::size_t k = 0; k < nobody; ++k) {
+          if (candidate(k).is_exact() != is_exact) continue;
+          std::tie(costs_of[k], costs_of[nobody + k]) = weigh(k, outlook, far * cost);
+        }
+        outlook.budget = min(outlook.budget, *std::min_element(costs_of, costs_of + nobody));
       }
     });
     const auto best = static_cast<std::size_t>(

@@ -38,8 +38,9 @@ struct Column {
   Vector r;
   Vector z;  ///< M⁻¹r, unless M is diagonal.
   Vector p;
-  Vector q;  ///< A·p.
-  Vector best_x;
+  Vector q;       ///< A·p.
+  Vector best_x;  ///< Never touched while it is 0, which saves its memory in most runs.
+  bool is_best_zero = false;
   Estimates estimates;
 
   double scale = 1;
@@ -119,6 +120,7 @@ struct Column {
 
   /// Of a column that is running.
   void persist(Archive& archive) {
+    if (std::exchange(is_best_zero, false)) best_x.setZero();
     using Saved = std::pair<const char*, Vector*>;
     for (const auto& [name, vector] :
          {Saved{"linear.b", &b}, Saved{"linear.x", &x}, Saved{"linear.r", &r},
@@ -140,6 +142,14 @@ struct Column {
     archive.whole("linear.setbacks", setbacks, 100);
     estimates.persist(archive);
   }
+
+  void remember_as_best(bool is_zero) {
+    best_norm = true_norm;
+    is_best_zero = is_zero;
+    if (!is_zero) best_x = x;
+  }
+
+  void return_to_best() { is_best_zero ? x.setZero() : x = best_x; }
 
   bool has(Flaw evidence) const {
     return status == Status::not_positive_definite && flaw == evidence;

@@ -103,7 +103,7 @@ inline void advise(std::string& text, const Column& column, Count iterations) {
 }
 
 template <class Values>
-void report_column(const Column& column, Index k, SolveResultOf<Values>& result) {
+void report_column(Column& column, Index k, SolveResultOf<Values>& result) {
   const auto set = [k](auto& figure, double value) {
     if constexpr (std::is_same_v<Values, Vector>) {
       static_cast<void>(k);
@@ -112,8 +112,14 @@ void report_column(const Column& column, Index k, SolveResultOf<Values>& result)
       figure[k] = value;
     }
   };
-  result.x.col(k) = column.x;
-  result.jac.col(k) = -column.scale * column.r;
+  if constexpr (std::is_same_v<Values, Vector>) {
+    // Work vectors that are done with trade places with the result's, which may be untouched.
+    result.x.swap(column.p = column.x);
+    result.jac.swap(column.q = -column.scale * column.r);
+  } else {
+    result.x.col(k) = column.x;
+    result.jac.col(k) = -column.scale * column.r;
+  }
   set(result.residual_norm, column.plain_norm);
 
   const Interval spectrum = column.estimates.spectrum();
@@ -130,7 +136,7 @@ void report_column(const Column& column, Index k, SolveResultOf<Values>& result)
 }
 
 template <class Values>
-void report(const Space& space, const Operator& a, const std::vector<Column>& columns,
+void report(const Space& space, const Operator& a, std::vector<Column>& columns,
             SolveResultOf<Values>& result) {
   const auto count = static_cast<Index>(columns.size());
   result.x.resize(space.size(), count);

@@ -78,7 +78,7 @@ class ResidualCheck {
           column.status == Status::max_iterations || column.status == Status::stopped;
       const bool keep = is_success(*column.status) || (at_limit && column.true_norm < infinity) ||
                         !(column.best_norm < column.true_norm);
-      if (!keep) column.x = column.best_x;
+      if (!keep) column.return_to_best();
       return !keep;
     });
     for (Column& column : columns) {
@@ -153,7 +153,7 @@ class ResidualCheck {
     multiply_where(active, [](Column& column) {
       if (column.true_norm < tolerated_rise * column.best_norm || column.true_norm <= column.target)
         return false;
-      column.x = column.best_x;
+      column.return_to_best();
       column.status.reset();
       return true;
     });
@@ -220,7 +220,8 @@ class ResidualCheck {
     column.plain_norm = space_.norm(column.q);
     scaling_.measure_truth(column);
     column.true_norm = column.merit(column.plain_norm);
-    if (!std::isfinite(column.plain_norm) || std::isnan(space_.norm(column.x, infinity))) {
+    const double peak = space_.norm(column.x, infinity);
+    if (!std::isfinite(column.plain_norm) || std::isnan(peak)) {
       column.true_norm = column.plain_norm = infinity;
       if (!column.status) column.status = Status::not_finite;
     } else if (is_swamped(column)) {
@@ -229,8 +230,7 @@ class ResidualCheck {
     } else if (column.true_norm <= column.target) {
       column.status = Status::converged_residual;
     } else if (column.true_norm < column.best_norm) {
-      column.best_norm = column.true_norm;
-      column.best_x = column.x;
+      column.remember_as_best(peak == 0);
     }
   }
 

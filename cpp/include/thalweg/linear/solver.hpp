@@ -79,10 +79,8 @@ class SystemSolver final : public SolverInterface {
     return now;
   }
 
-  BlockSolveResult& abandon() override {
-    loop().halt(Status::stopped);
-    return describe(block_);
-  }
+  BlockSolveResult& abandon() override { return stop(block_); }
+  SolveResult& abandon_vector() override { return stop(single_); }
 
  private:
   static constexpr double vectors_per_column = 9;
@@ -190,6 +188,12 @@ class SystemSolver final : public SolverInterface {
         rescue(b, k, tolerances, observer);
       }
     }
+    return describe(result);
+  }
+
+  template <class Result>
+  Result& stop(Result& result) {
+    loop().halt(Status::stopped);
     return describe(result);
   }
 

@@ -34,6 +34,7 @@ class SolverInterface : public Interface {
 
   virtual Progress progress() const = 0;
   virtual BlockSolveResult& abandon() = 0;
+  virtual SolveResult& abandon_vector() = 0;
 };
 
 template <class B, class X>

@@ -99,7 +99,7 @@ class SparseCholeskyCandidate final : public Candidate {
       guess.setup += factoring(costs, *width_ * *width_ * *width_);
       // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
       // long.
-      const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 4 * ordering(costs);
+      const bool is_due = budget > guess.setup || min(outlook.spent, budget) > ordering(costs);
       if (is_due && fits_in_memory(guess.bytes) && !timer.too_late_for(5e-9 * ordering(costs))) {
         analyse(a, timer);
       }
@@ -139,25 +139,25 @@ class SparseCholeskyCandidate final : public Candidate {
         std::make_shared<FactorStructure>(with_symmetric_pattern(a, storage), threads_, timer);
   }
 
-  static double ordering(const Costs& costs) { return 12 * costs.entries + 100 * costs.n; }
+  static double ordering(const Costs& costs) { return 20 * costs.entries + 200 * costs.n; }
 
   static double factoring(const Costs& costs, double work) {
-    return 0.8 * work * Costs::multiplication(8) / std::sqrt(costs.lanes);
+    return 1.5 * work * Costs::multiplication(8) / std::sqrt(costs.lanes);
   }
 
   static Estimate supernodal(const Costs& costs, Fill fill) {
     const double lanes = std::sqrt(costs.lanes);  // the top of the tree is shared poorly
-    const double scattering = (6 * costs.entries + 50 * costs.n + 3 * fill.entries) / lanes;
+    const double scattering = (10 * costs.entries + 100 * costs.n + 8 * fill.entries) / lanes;
     return {factoring(costs, fill.work) + scattering,
-            (0.7 * fill.entries + 10 * costs.n) * costs.columns / lanes, 1,
+            (1.2 * fill.entries + 15 * costs.n) * costs.columns / lanes, 1,
             20 * costs.entries + 200 * costs.n + FactorStructure::bytes_per_entry * fill.entries};
   }
 
   Estimate in_envelope(const Operator& a, const Costs& costs) {
     if (!envelope_) envelope_ = envelope_fill(a.sparse_entries()->rows());
-    const double waiting = 3 * costs.entries + 30 * costs.n + 12 * envelope_->entries;
+    const double waiting = 5 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
     return {2 * envelope_->work * Costs::multiplication(8) + waiting,
-            (envelope_->entries + 20 * costs.n) * costs.columns / costs.column_lanes(), 1,
+            (1.5 * envelope_->entries + 25 * costs.n) * costs.columns / costs.column_lanes(), 1,
             12 * costs.entries + 50 * costs.n + 8 * envelope_->entries};
   }
 

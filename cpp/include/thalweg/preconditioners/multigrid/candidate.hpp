@@ -19,11 +19,20 @@ class MultigridCandidate final : public Candidate {
     const Costs& costs = outlook.costs;
     const double weight = 1 + static_cast<double>(near_null_.cols()) / 3;
     Estimate estimate{
-        weight * 90 * costs.entries / costs.lanes + 5e4,
-        (weight * 3 * costs.entries + 10 * costs.n) * costs.columns / costs.lanes + 1e3,
-        2 * outlook.digits, bytes(costs)};
-    if (estimate.setup < 4 * outlook.budget) estimate.iterations *= hardness(a);
-    return estimate;
+        weight * 110 * costs.entries / costs.lanes + 5e4,
+        (weight * 4 * costs.entries + 10 * costs.n) * costs.columns / costs.lanes + 1e3,
+        4 + 1.5 * outlook.digits, bytes(costs)};
+    if (estimate.setup > 2 * outlook.budget) return {};
+    if (!hardness_) hardness_ = hardness(a.sparse_entries()->rows());
+    estimate.iterations *= hardness_->iterations;
+    estimate.setup *= hardness_->setup;
+    // An early forecast cannot tell a run that will be short, as on a small cube or a graph with
+    // hubs, so there it waits for a later one.
+    const double total =
+        estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
+    const double on_a_cube = 0.45 * std::cbrt(costs.n) * outlook.digits * costs.iteration();
+    const bool may_be_short = on_a_cube < total || hardness_->setup > 2;
+    return may_be_short && outlook.spent < 0.6 * total ? Estimate{} : estimate;
   }
 
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,
@@ -43,18 +52,25 @@ class MultigridCandidate final : public Candidate {
     return (24 + 6 * modes) * costs.entries + (8 * costs.lanes + 24 * modes) * costs.n;
   }
 
-  /// The iterations, against those on a Laplacian. Positive entries within a field are the sign of
-  /// high-order elements or a fourth-order equation, whose smooth errors are not nearly constant.
-  double hardness(const Operator& a) {
-    if (hardness_) return *hardness_;
-    const RowView rows = a.sparse_entries()->rows();
-    const FieldLayout layout = find_fields(rows);
+  /// Against a Laplacian on a mesh.
+  struct Hardness {
+    double setup;
+    double iterations;
+  };
+
+  /// Hubs make the coarse matrices dear, by how much longer a neighbour's row is than the mean.
+  /// Positive entries within a field are the sign of high-order elements or a fourth-order
+  /// equation, whose smooth errors are not nearly constant.
+  Hardness hardness(RowView a) const {
+    const FieldLayout layout = find_fields(a);
     double shares = 0;
+    double lengths = 0;
     double count = 0;
-    sample_rows(rows, [&](int i) {
+    sample_rows(a, [&](int i) {
       double positive = 0;
       double total = 0;
-      rows.each(i, [&](int j, double value) {
+      a.each(i, [&](int j, double value) {
+        lengths += 1.0 * a.length(j) / a.length(i);
         if (j == i || layout.field(j) != layout.field(i)) return;
         positive += max(value, 0.0);
         total += abs(value);
@@ -63,13 +79,14 @@ class MultigridCandidate final : public Candidate {
       ++count;
     });
     const double share = near_null_.cols() > 0 ? 0 : shares / count;
-    return *(hardness_ = (layout.count > 1 ? 1.5 : 1) + 40 * share * share);
+    return {std::clamp(lengths / count * a.size / a.entries(), 1.0, 4.0),
+            (layout.count > 1 ? 1.5 : 1) + 40 * share * share};
   }
 
   Matrix none_;
   const Matrix& near_null_;
   MultigridPlan plan_;
-  std::optional<double> hardness_;
+  std::optional<Hardness> hardness_;
 };
 
 inline std::unique_ptr<Candidate> make_multigrid_candidate(const Operator& /*a*/,

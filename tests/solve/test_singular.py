@@ -1,0 +1,119 @@
+"""Singular and nearly singular matrices."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import thalweg as tw
+from problems import relative_residual, seeds, with_spectrum
+from solve_paths import PATHS, graph_laplacian, laplacian
+
+pytestmark = pytest.mark.usefixtures("isa")
+
+
+def semidefinite(kind, n, seed):
+    """A, and an orthonormal basis of its null space."""
+    rng = np.random.default_rng(seed)
+    if kind == "graph":
+        first = rng.integers(0, n, rng.integers(n // 2, 3 * n))
+        second = (first + rng.integers(1, rng.integers(2, 8), len(first))) % n
+        weights = 10 ** rng.uniform(-rng.uniform(0, 3), 0, len(first))
+        edges = scipy.sparse.coo_array((weights, (first, second)), (n, n))
+        A = graph_laplacian(edges + edges.T)
+        labels = scipy.sparse.csgraph.connected_components(A)[1]
+        null = labels[:, None] == np.unique(labels)
+        return A, null / np.sqrt(null.sum(axis=0))
+    rank = rng.integers(1, n) if rng.random() < 0.5 else max(1, n - rng.integers(1, 4))
+    spectrum = np.append(np.zeros(n - rank), np.geomspace(1, 10 ** rng.uniform(0, 6), rank))
+    Q = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    A = Q * spectrum @ Q.T
+    return (scipy.sparse.csr_array if kind == "full" else np.array)((A + A.T) / 2), Q[:, : n - rank]
+
+
+def right_side(A, null, outside, seed):
+    """Its distance from the range is `outside` of its norm."""
+    rng = np.random.default_rng(seed + 1)
+    b = rng.standard_normal(A.shape[0])
+    b -= null @ (null.T @ b)
+    stray = null @ rng.standard_normal(null.shape[1])
+    return np.sqrt(1 - outside**2) * b / np.linalg.norm(b) + outside * stray / np.linalg.norm(stray)
+
+
+def advised_rtol(result):
+    return float(re.search(r"rtol=(\S+)\.$", result.message)[1])
+
+
+kinds = st.sampled_from(["graph", "dense", "full"])
+
+
+@given(kinds, st.integers(4, 150), seeds, st.sampled_from([0, 1e-13, 1e-10, 1e-9, 5e-9]))
+def test_auto_never_ends_worse_than_no_preconditioner(kind, n, seed, outside):
+    A, null = semidefinite(kind, n, seed)
+    b = right_side(A, null, outside, seed)
+    result = tw.solve(A, b)
+    assert result.success or not tw.solve(A, b, precondition=None).success
+    assert not result.success or relative_residual(A, result.x, b) <= 1.01e-8
+
+
+@given(kinds, st.integers(4, 150), seeds, st.sampled_from([1e-6, 1e-3, 0.5]))
+def test_outside_the_range_x_is_the_least_squares_solution(kind, n, seed, outside):
+    A, null = semidefinite(kind, n, seed)
+    b = right_side(A, null, outside, seed)
+    result = tw.solve(A, b)
+    assert result.status is tw.Status.NOT_POSITIVE_DEFINITE
+    assert "least-squares" in result.message
+    expected = np.linalg.pinv(scipy.sparse.csr_array(A).toarray(), 1e-13, True) @ b
+    assert np.linalg.norm(result.x - expected) <= 1e-3 * np.linalg.norm(expected)
+    assert result.residual_norm == pytest.approx(outside, rel=1e-3)
+    assert outside < advised_rtol(result) < 2.2 * outside
+    assert tw.solve(A, b, rtol=advised_rtol(result)).success
+
+
+@pytest.mark.parametrize("solve", PATHS)
+def test_a_path_with_a_slightly_unbalanced_load(solve):
+    A, b = graph_laplacian(laplacian(20, 1)).toarray(), np.zeros(20)
+    b[[0, -1]] = 1, -1 + 1e-9
+    result = solve(A, b)
+    assert result.success
+    assert_allclose(result.x - result.x.mean(), 9.5 - np.arange(20), atol=1e-6)
+    b[-1] = 0
+    assert_allclose(solve(A, b).x, np.linalg.pinv(A) @ b, atol=1e-6)
+
+
+@pytest.mark.parametrize("precondition", ["auto", None, "amg", "cholesky"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grid_with_a_load_that_was_centred(seed, precondition):
+    A = graph_laplacian(laplacian(50))
+    load = 1e5 + np.random.default_rng(seed).standard_normal(2500)
+    assert tw.solve(A, load - load.mean(), precondition=precondition).success
+    b = np.float32(load) - np.float32(load).mean()
+    result = tw.solve(A, b, precondition=precondition)
+    centred = b - b.mean(dtype=float)
+    assert not result.success
+    assert relative_residual(A, result.x, centred) <= 1e-7
+
+
+def test_limits_and_the_history_run_through_a_rescue():
+    A, b = graph_laplacian(laplacian(12)), np.arange(144.0)
+    whole = tw.solve(A, np.column_stack([b, b - b.mean()]), precondition=None, history="scalars")
+    assert len(whole.history.fun) == whole.nit + 1
+    assert_allclose(whole.x[:, 0], whole.x[:, 1], atol=1e-4)
+    last = tw.solve(A, b, precondition=None).nit - 3
+    limited = tw.solve(A, b, precondition=None, maxiter=last)
+    stopped = tw.solve(A, b, precondition=None, callback=lambda state: state.nit == last)
+    assert (limited.status, limited.nit) == (tw.Status.MAX_ITERATIONS, last)
+    assert (stopped.status, stopped.nit) == (tw.Status.STOPPED, last)
+
+
+def test_an_ill_conditioned_matrix_is_not_called_singular():
+    rng = np.random.default_rng(0)
+    A, _ = with_spectrum(np.geomspace(1, 1e12, 200), rng)
+    b = rng.standard_normal(200)
+    result = tw.solve(A, b)
+    assert (result.status, result.nit < 500) == (tw.Status.PRECISION_LIMIT, True)
+    assert tw.solve(A, b, rtol=advised_rtol(result)).success

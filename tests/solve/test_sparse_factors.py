@@ -1,0 +1,67 @@
+"""The ordering and the supernodal factor, on patterns that are hard for them."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import thalweg as tw
+from problems import relative_residual, seeds
+from solve_paths import graph_laplacian, laplacian
+
+pytestmark = pytest.mark.usefixtures("isa")
+
+
+def tied(A, hub, others, weight):
+    ties = scipy.sparse.coo_array(
+        (np.full(len(others), weight), (0 * others + hub, others)), A.shape
+    )
+    return scipy.sparse.csr_array(A + graph_laplacian(ties + ties.T))
+
+
+def assert_exact(A, **options):
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    result = tw.solve(A, b, precondition="cholesky", rtol=1e-12, **options)
+    assert result.nit == 1
+    assert relative_residual(A, result.x, b) <= 1e-12
+
+
+@given(st.integers(1, 1500), seeds, st.integers(1, 3), st.integers(0, 3), st.integers(1, 4))
+def test_any_pattern_is_factored_exactly(n, seed, block, hubs, threads):
+    rng = np.random.default_rng(seed)
+    first = rng.integers(0, n, rng.integers(0, 3 * n))
+    second = (first + rng.integers(0, rng.integers(1, n + 1), len(first))) % n
+    edges = scipy.sparse.coo_array((rng.random(len(first)), (first, second)), (n, n))
+    A = graph_laplacian(edges + edges.T) + scipy.sparse.eye_array(n)
+    for hub in rng.integers(0, n, hubs):
+        A = tied(A, hub, rng.permutation(n)[: n // 2], 0.5)
+    assert_exact(scipy.sparse.kron(A, 1 + np.eye(block), "csr"), threads=threads)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(("side", "dimensions"), [(150, 2), (24, 3)])
+def test_subtrees_and_tall_supernodes_are_shared(side, dimensions, threads):
+    assert_exact(laplacian(side, dimensions), threads=threads)
+
+
+def test_a_stored_zero_needs_no_mirror_image():
+    A = scipy.sparse.coo_array(laplacian(50))
+    rows, columns = np.random.default_rng(0).integers(0, 2500, (2, 200))
+    places = np.append(A.row, rows), np.append(A.col, columns)
+    assert_exact(scipy.sparse.csr_array((np.append(A.data, 0.0 * rows), places)))
+
+
+def test_large_indices_in_a_long_row_do_not_overflow():
+    assert_exact(tied(laplacian(1000), 850_624, np.arange(996_000, 10**6), 1e-3))
+
+
+def test_a_dense_row_is_set_aside():
+    assert_exact(tied(laplacian(10**6, 1), 500_000, np.arange(1, 10**6, 125), 1.0))
+
+
+def test_incomplete_cholesky_takes_an_arrow():
+    n = 160_000
+    A = tied(laplacian(n, 1), n // 2, np.arange(n), 1.0)
+    result = tw.solve(A, A @ np.cos(np.arange(n)), precondition="ichol")
+    assert result.success
