@@ -68,7 +68,8 @@ def test_outside_the_range_x_is_the_least_squares_solution(kind, n, seed, outsid
     assert result.status is tw.Status.NOT_POSITIVE_DEFINITE
     assert "least-squares" in result.message
     expected = np.linalg.pinv(scipy.sparse.csr_array(A).toarray(), 1e-13, True) @ b
-    assert np.linalg.norm(result.x - expected) <= 1e-3 * np.linalg.norm(expected)
+    error = result.x - null @ (null.T @ result.x) - expected
+    assert np.linalg.norm(error) <= 1e-3 * np.linalg.norm(expected)
     assert result.residual_norm == pytest.approx(outside, rel=1e-3)
     assert outside < advised_rtol(result) < 2.2 * outside
     assert tw.solve(A, b, rtol=advised_rtol(result)).success

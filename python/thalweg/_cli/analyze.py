@@ -18,9 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    analysis = tw.analyze(files.read(options.A), maxiter=options.maxiter)
+    request = files.Request()
+    A = files.read(options.A, request)
+    with report.saying_how_it_was_read(request):
+        analysis = tw.analyze(A, maxiter=options.maxiter)
+    notes = report.notes_on(request)
     if options.json:
-        report.print_json({name: getattr(analysis, name) for name in _FIGURES + _CONSEQUENCES})
+        figures = {name: getattr(analysis, name) for name in _FIGURES + _CONSEQUENCES}
+        report.print_json(figures | {"notes": notes})
     else:
-        print(analysis)
+        print(analysis, *notes, sep="\n")
     return 0

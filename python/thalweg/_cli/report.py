@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+
+from thalweg._cli.files import Request
 
 
 def _plain(value: Any) -> Any:
@@ -24,3 +28,21 @@ def print_rows(rows: dict[str, str]) -> None:
     width = max(map(len, rows))
     for label, text in rows.items():
         print(f"{label:<{width}}  {text}")
+
+
+def notes_on(*requests: Request) -> list[str]:
+    return [f"Reading {each.name}: {'; '.join(each.notes)}." for each in requests if each.notes]
+
+
+@contextlib.contextmanager
+def saying_how_it_was_read(request: Request) -> Iterator[None]:
+    """A matrix that is refused may not be the one that was meant."""
+    try:
+        yield
+    except ValueError as error:
+        if not (request.is_table and str(error).startswith("A ")):
+            raise
+        how = "; ".join(
+            ["read as a dense table, for want of a %%MatrixMarket line", *request.notes]
+        )
+        raise ValueError(f"{error} (A was {how})") from error

@@ -14,14 +14,16 @@ import thalweg as tw
 from thalweg import _backend
 from thalweg._cli import files, pictures, report
 from thalweg._matrices.value import require_square
-from thalweg._solve.front import PRECISIONS
+from thalweg._solve.system import PRECISIONS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("A", help=files.MATRIX_FORMS)
-    add("b", nargs="?", help="the same, or a plain column of numbers (default: A times ones)")
-    add("-o", "--output", metavar="x", help="where to write x: .npy, .mtx, or else plain text")
+    add("b", nargs="?", help="in the same forms (default: A times ones)")
+    add(
+        "-o", "--output", metavar="x", help="where to write x: .npy, .mtx, .mat, .csv or plain text"
+    )
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     add("--precondition", default="auto", choices=list(_backend.core.PRECONDITIONERS))
@@ -34,12 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the report as JSON")
 
 
-def _right_side(path: str | None, A: Any) -> np.ndarray[Any, Any]:
+def _right_side(path: str | None, A: Any, request: files.Request) -> np.ndarray[Any, Any]:
     n = A.shape[0]
     if path is None:
         with np.errstate(all="ignore"):  # solve names an entry of A that is not finite
             return np.asarray(A @ np.ones(n))
-    b = files.dense(files.read(path, allow_table=True), "b")
+    b = files.dense(files.read(path, request), "b")
     return b.ravel() if b.shape in ((n, 1), (1, n)) else b
 
 
@@ -53,19 +55,23 @@ def run(options: argparse.Namespace) -> int:
         files.require_writable(options.output)
     if options.plot is not None:
         pictures.require_drawable(options.plot)
-    A = files.read(options.A)
+    for_matrix = files.Request()
+    A = files.read(options.A, for_matrix)
     require_square(A.shape, "A")
     A = files.dense(A, "A") if options.dense else A
-    b = _right_side(options.b, A)
+    for_right_side = files.Request(A.shape[0], for_matrix.decimal_mark)
+    b = _right_side(options.b, A, for_right_side)
+    notes = report.notes_on(for_matrix, for_right_side)
     settings = ("rtol", "atol", "precondition", "precision", "maxiter", "max_time", "threads")
     started = time.perf_counter()
-    result = tw.solve(
-        A,
-        b,
-        history="scalars" if options.plot else False,
-        progress=sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
-        **{name: getattr(options, name) for name in settings},
-    )
+    with report.saying_how_it_was_read(for_matrix):
+        result = tw.solve(
+            A,
+            b,
+            history="scalars" if options.plot else False,
+            progress=sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
+            **{name: getattr(options, name) for name in settings},
+        )
     seconds = time.perf_counter() - started
     if options.output is not None:
         files.write(options.output, result.x)
@@ -80,6 +86,7 @@ def run(options: argparse.Namespace) -> int:
             {"success": result.success, "status": result.status.name}
             | {name: getattr(result, name) for name in (*figures, "precondition", "precision")}
             | {"relative_residual": relative, "n": len(b), "storage": storage, "seconds": seconds}
+            | {"notes": notes}
         )
     else:
         report.print_rows(
@@ -92,5 +99,5 @@ def run(options: argparse.Namespace) -> int:
                 "time": f"{seconds:.3g} s",
             }
         )
-        print(result.message)
+        print(*notes, result.message, sep="\n")
     return 0 if result.success else 1

@@ -195,8 +195,8 @@ class ResidualCheck {
   /// allowed what an even diagonal would be, and half of the digits if rounding is in its way.
   bool is_close_enough(const Column& column) const {
     if (column.row_weight == 0 || column.plain_norm > column.target) return false;
-    const bool is_at_floor =
-        column.status == Status::precision_limit || column.has(Flaw::out_of_range);
+    const bool is_at_floor = column.status == Status::precision_limit ||
+                             column.has(Flaw::singular) || column.has(Flaw::out_of_range);
     if (!is_at_floor && column.status != Status::max_iterations) return false;
     const double half_digits =
         is_at_floor ? std::sqrt(column.target) * std::sqrt(column.b_norm) : 0;

@@ -96,10 +96,12 @@ class SparseCholeskyCandidate final : public Candidate {
     if (!structure_ && budget > guess.setup) {
       // A level of a breadth-first search separates the graph, and fills in as a dense block.
       if (!width_) width_ = BreadthFirst(a.sparse_entries()->rows()).widest;
-      guess.setup += factoring(costs, *width_ * *width_ * *width_);
+      // With hardly more edges than a tree, a graph has far smaller separators than that.
+      const double meshing = std::clamp(costs.entries / costs.n / 3 - 1, 0.1, 1.0);
+      guess.setup += factoring(costs, 2 * std::pow(meshing * *width_, 3));
       // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
       // long.
-      const bool is_due = budget > guess.setup || min(outlook.spent, budget) > ordering(costs);
+      const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 3 * ordering(costs);
       if (is_due && fits_in_memory(guess.bytes) && !timer.too_late_for(5e-9 * ordering(costs))) {
         analyse(a, timer);
       }

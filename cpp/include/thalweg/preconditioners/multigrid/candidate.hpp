@@ -31,7 +31,7 @@ class MultigridCandidate final : public Candidate {
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
     const double on_a_cube = 0.45 * std::cbrt(costs.n) * outlook.digits * costs.iteration();
-    const bool may_be_short = on_a_cube < total || hardness_->setup > 2;
+    const bool may_be_short = hardness_->iterations * on_a_cube < total || hardness_->setup > 2;
     return may_be_short && outlook.spent < 0.6 * total ? Estimate{} : estimate;
   }
 

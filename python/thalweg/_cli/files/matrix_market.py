@@ -17,7 +17,8 @@ BANNER = b"%%matrixmarket"
 
 _HEADER = re.compile(rb"\s*(%%[^\n]*)\n(?:[ \t]*(?:%[^\n]*)?\n)*([^\n]*)\n?")
 _NUMBER = re.compile(rb"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-_NUMBERS_IN_A_VALUE = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_NUMBERS_IN_A_VALUE = dict.fromkeys(("real", "double", "integer", "unsigned-integer"), 1)
+_NUMBERS_IN_A_VALUE |= {"complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 # One spelling for each character: exponents from Fortran have a D.
 _PLAIN = bytes.maketrans(b"DdE\t", b"eee ")
@@ -84,7 +85,7 @@ def _checked_body(text: bytes, header: Header) -> bytes:
     """The entries in SciPy's spelling. It would read 1,5 as 1, and skip a number too many."""
     body = text[header.length :].translate(_PLAIN)
     if b"%" in body:
-        body = re.sub(rb"%[^\n]*", b"", body)
+        body = re.sub(rb"(?<![\d.])%[^\n]*", b"", body)  # 12.5% is no comment
     patterns = body.translate(_PATTERN)
     flawed = {line for line in set(io.BytesIO(patterns)) if not _is_entry(line, header)}
     if flawed:
