@@ -6,6 +6,7 @@ import platform
 import numpy as np
 import scipy
 
+import callers
 import compiling
 import cutest
 import default_calls
@@ -18,7 +19,7 @@ import systems
 import thalweg as tw
 
 LINEAR = dense_cg, systems, large_sparse
-OTHERS = default_calls, cutest, general, embedding, compiling, ranks
+OTHERS = default_calls, callers, cutest, general, embedding, compiling, ranks
 REPORTS = {name: report for module in LINEAR + OTHERS for name, report in module.REPORTS.items()}
 
 

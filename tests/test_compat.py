@@ -35,7 +35,7 @@ def test_each_method_gives_what_scipy_gives(name):
         f(method=name, tol=1e-10, **ROSENBROCK) for f in (tw.compat.minimize, so.minimize)
     )
     assert isinstance(ours, so.OptimizeResult)
-    assert set(theirs) - {"nhev"} <= set(ours)
+    assert set(theirs) <= set(ours)
     assert (ours.success, ours.status) == (True, 0)
     assert_allclose(ours.x, 1, atol=1e-4)
     assert type(ours.get("hess_inv")) is type(theirs.get("hess_inv"))
@@ -77,8 +77,8 @@ def test_options_are_honoured_or_named(minimize, capsys):
     assert len(result.allvecs) == result.nit + 1
     assert result.message in capsys.readouterr().out
     assert minimize(options={"maxfun": 5}, **ROSENBROCK).nfev == 5
-    with pytest.warns(so.OptimizeWarning, match="maxls, eps"):
-        minimize(options={"maxls": 5, "eps": 1e-3}, **ROSENBROCK)
+    with pytest.warns(so.OptimizeWarning, match="xrtol, speed"):
+        minimize(options={"xrtol": 1e-3, "speed": 5}, **ROSENBROCK)
     with pytest.raises(ValueError, match="constraints"):
         minimize(constraints={"type": "eq", "fun": np.sum}, **ROSENBROCK)
 
@@ -129,5 +129,5 @@ def test_cg_reports_success_and_breakdown():
     x, info = tw.compat.cg(scipy.sparse.csr_array(A), b, "Mb")
     assert info == 0
     assert relative_residual(A, x, b) <= 1e-5
-    assert tw.compat.cg(-A, b)[1] < 0
+    assert tw.compat.cg(A - np.median(np.linalg.eigvalsh(A)) * np.eye(30), b)[1] < 0
     assert tw.compat.cg(A, b, maxiter=0)[1] > 0

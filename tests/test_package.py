@@ -53,3 +53,15 @@ def test_short_solves_leak_neither_memory_nor_references():
     assert pages < 250
     assert blocks < 500
     assert references == [0] * 6
+
+
+def test_threadpoolctl_limits_the_default_threads():
+    pytest.importorskip("threadpoolctl")
+    code = """
+        import thalweg as tw, threadpoolctl
+        before = tw.build_info()["threads"]
+        with threadpoolctl.threadpool_limits(1):
+            within = tw.build_info()["threads"]
+        print(within, tw.build_info()["threads"] == before)
+    """
+    assert run_python(code).split() == ["1", "True"]

@@ -11,6 +11,19 @@
 namespace thalweg::python {
 namespace {
 
+void read_peer(py::handle peer, MinimizeOptions& options) {
+  if (const py::object aim = peer.attr("accuracy"); !aim.is_none()) {
+    const auto figure = [&](const char* name) { return aim.attr(name).cast<double>(); };
+    options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
+  }
+  detail::PeerSettings& settings = options.peer_settings;
+  settings.most_trials =
+      optional_from<int>(peer.attr("most_trials")).value_or(settings.most_trials);
+  if (const py::object steps = peer.attr("steps"); !steps.is_none())
+    settings.steps = view_of(doubles(steps));
+  settings.is_relative = peer.attr("is_relative").cast<bool>();
+}
+
 MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle controls) {
   MinimizeOptions options;
   options.method = choice_from<Method>(plan.attr(THALWEG_NAME("method")));
@@ -28,8 +41,7 @@ MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle contr
   options.maxfev = optional_from<Count>(tests.attr(THALWEG_NAME("maxfev")));
   options.rtol = optional_from<double>(tests.attr(THALWEG_NAME("rtol")));
   if (const py::object peer = tests.attr(THALWEG_NAME("peer")); !peer.is_none()) {
-    const auto figure = [&](const char* name) { return peer.attr(name).cast<double>(); };
-    options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
+    read_peer(peer, options);
   }
   read_controls(controls, options);
   return options;

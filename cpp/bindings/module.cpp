@@ -39,6 +39,7 @@ PYBIND11_MODULE(THALWEG_MODULE, module) {
   module.attr("EIGEN") = python::eigen_version();
   module.attr("SIMD") = Eigen::SimdInstructionSetsInUse();
   module.def("default_threads", detail::default_threads);
+  module.def("limit_threads", [](int limit) { detail::thread_limit() = limit; });
   module.def("require_memory", detail::require_memory);
   pybind11::register_local_exception<RankFailure>(module, "RankFailure", PyExc_RuntimeError);
   python::bind_analyze(module);

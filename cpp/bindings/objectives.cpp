@@ -2,6 +2,7 @@
 #include <vector>
 
 #include "calls.hpp"
+#include "lost_errors.hpp"
 #include "module.hpp"
 #include "thalweg/minimize_many.hpp"
 #include "thalweg/objectives/least_squares.hpp"
@@ -107,13 +108,14 @@ class NativeObjective final : public Objective {
 
   double value(const Vector& x, Vector& g) override {
     g.setConstant(detail::not_a_number);  // an entry that is not written must not pass for 0
-    return function_(x.size(), x.data(), g.data(), data_);
+    return LostErrors::check([&] { return function_(x.size(), x.data(), g.data(), data_); });
   }
 
  private:
   using Function = double (*)(std::int64_t, const double*, double*, void*);
   Function function_;
   void* data_;
+  LostErrors lost_errors_;
 };
 
 class Series final : public detail::ObjectiveSeries {

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from thalweg import _backend, _pickles
 from thalweg._backend import build_info, get_cmake_dir, get_include
+from thalweg._base import thread_limits as _thread_limits
 from thalweg._minimize.single import minimize
 from thalweg._objectives.built_in import LeastSquares, Logistic, Quadratic
 from thalweg._runs.result import History, Iterate, Result, Status
@@ -12,6 +13,7 @@ from thalweg._solve.front import solve
 
 __version__: str = _backend.core.VERSION
 _pickles.keep_old_names()
+_thread_limits.register()
 
 __all__ = [
     "CG",

@@ -51,6 +51,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
         ("4,5\t−1,25\t0\n−1,25\t1 250\t2\n0\t2\t3\n", "commas"),
         ('"4,5","-1,25",0\n"-1,25",1250,2\n0,2,3\n', "commas"),
         (",,,\n,4.5,-1.25,0\n,-1.25,1250,2\n,0,2,3\n", ""),
+        ("4.5,-1.25,0,ok\n-1.25,1250,2,ok\n0,2,3,see above\n", "labels"),
         ("3 3\n 0.45D+01-0.125D+01 0.0\n-0.125D+01 0.125+004 2.\n0. 2. 3.\n", "line 1"),
         (" 4.5 -1.25\n 0\n -1.25 1250\n 2\n 0 2\n 3\n", "one after another"),
         ("# name: A\n% by Octave\n4.5 -1.25 0 # first\n-1.25 1250 2\n0 2 3\n", "2 comment"),
@@ -125,6 +126,12 @@ def test_a_cell_that_is_no_number_is_named(cell, form, line):
 def test_an_ambiguous_right_side_is_refused(content):
     with pytest.raises(ValueError, match=r"line \d.*(may be|out of order)"):
         read(content, 3)
+
+
+@pytest.mark.parametrize("content", [",-1.25,0\n-1.25,9,2\n0,2,3", "x,y,z\n,-1,0\n-1,2,-1\n0,-1,2"])
+def test_a_row_that_has_lost_its_first_cell_is_no_header(content):
+    with pytest.raises(ValueError, match=r"line \d is ',-1"):
+        read(content)
 
 
 def test_the_matrix_settles_the_decimal_mark_and_the_report_says_so(thalweg):

@@ -59,3 +59,45 @@ def test_a_missing_library_names_its_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match="autodiff"):
         tw.minimize(plain, VALLEY_START, jac=name)
+
+
+@pytest.mark.parametrize("is_jitted", [False, True])
+@pytest.mark.parametrize("was_called", [False, True])
+def test_a_jax_loss_on_numpy_data_works_before_during_and_after(is_jitted, was_called):
+    jax = pytest.importorskip("jax")
+    c = np.array([1.0, 2.1])
+
+    def loss(w):
+        return jax.numpy.sum(jax.numpy.subtract(w, c) ** 2)
+
+    f = jax.jit(loss) if is_jitted else loss
+    if was_called:
+        jax.grad(f)(c)
+    for _ in range(2):
+        result = tw.minimize(f, np.zeros(2), jac="jax", callback=lambda state: f(state.x))
+        assert_allclose(result.x, c, rtol=1e-12)
+        assert f(result.x) == 0
+        assert_allclose(jax.grad(f)(2 * c), 2 * c, rtol=1e-6)
+
+
+@pytest.mark.parametrize("branches", [False, True])
+def test_a_jax_loss_keeps_the_numbers_of_its_key(branches):
+    jax = pytest.importorskip("jax")
+
+    def f(w):
+        gaps = w - jax.random.normal(jax.random.key(0), (4,))
+        return (gaps**2).sum() if not branches or w[0] < 100 else w[0]
+
+    result = tw.minimize(f, np.zeros(4), jac="jax")
+    assert result.success
+    assert f(result.x) < 1e-10
+
+
+def test_torch_in_single_precision_from_a_parameter():
+    torch = pytest.importorskip("torch")
+    X, y = torch.rand((2, 40, 3), generator=torch.Generator().manual_seed(0))
+    start = torch.zeros(3, requires_grad=True)
+    result = tw.minimize(lambda w: ((X @ w - y[:, 0]) ** 2).sum(), start, jac="torch")
+    assert result.success
+    assert_allclose(result.x, np.linalg.lstsq(X.numpy(), y[:, 0].numpy())[0], atol=1e-4)
+    assert start.grad is None

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -133,3 +134,35 @@ def test_ctrl_c_ends_all_threads():
             print(interrupt.result)
     """
     assert "4 STOPPED" in run_python(code)
+
+
+def test_an_exception_in_a_cfunc_is_raised():
+    numba = pytest.importorskip("numba")
+
+    @numba.cfunc("float64(int64, CPointer(float64), CPointer(float64), voidptr)")
+    def fails_near_the_minimum(n, x, grad, data):
+        grad[0] = 0 if x[0] < 1 else 2 * x[0]
+        if x[0] < 1:
+            raise KeyError("too low")
+        return x[0] ** 2
+
+    f, hook = tw.Native(fails_near_the_minimum), sys.unraisablehook
+    for call in (f, lambda x: tw.minimize(f, x + 3), lambda x: tw.minimize_many(f, [x + 3] * 40)):
+        with pytest.raises(KeyError, match="too low"):
+            call(np.zeros(1))
+    assert sys.unraisablehook is hook
+
+
+def test_ndpointer_arguments_will_do_and_a_callback_may_raise():
+    doubles, floats = map(np.ctypeslib.ndpointer, (np.float64, np.float32))
+
+    def pointer(kind):
+        plain = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, *[ctypes.c_void_p] * 3)
+        function = plain(lambda *_: 1 / 0)
+        function.argtypes = ctypes.c_int64, kind, kind, floats
+        return function
+
+    with pytest.raises(ZeroDivisionError):
+        tw.minimize(tw.Native(pointer(doubles)), [1])
+    with pytest.raises(TypeError, match="signature"):
+        tw.Native(pointer(floats))

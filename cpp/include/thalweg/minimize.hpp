@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <memory>
 #include <type_traits>
 #include <utility>
@@ -80,3 +83,5 @@ MinimizeResult minimize(Function&& f, const MinimizeResult& earlier, MinimizeOpt
 }
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

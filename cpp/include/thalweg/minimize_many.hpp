@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <atomic>
 #include <chrono>
 #include <memory>
@@ -128,3 +131,5 @@ class Batch {
 };
 
 }  // namespace thalweg::detail
+
+#include "thalweg/core/macros_on.hpp"

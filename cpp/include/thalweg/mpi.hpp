@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 // Runs the solvers on several processes. This is the only header that needs MPI.
 
 #include <mpi.h>
@@ -91,3 +94,5 @@ class MpiCommunicator final : public SharingCommunicator {
 inline Comm communicator(MPI_Comm comm) { return std::make_shared<detail::MpiCommunicator>(comm); }
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <functional>
 #include <memory>
 #include <utility>
@@ -73,3 +76,5 @@ auto solve(const MatrixType& a, const Eigen::MatrixBase<B>& b, SolveOptions opti
 }
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

@@ -26,6 +26,8 @@ def numeric_array(value: object, name: str) -> np.ndarray[Any, Any]:
         array = value
     elif hasattr(value, "mask") and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
+    elif getattr(value, "requires_grad", False) is True and hasattr(value, "detach"):
+        array = np.asarray(value.detach())  # a tensor of PyTorch
     else:
         try:
             array = np.asarray(value)

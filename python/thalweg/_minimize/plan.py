@@ -22,15 +22,25 @@ class Plan(NamedTuple):
 
 
 class PeerAccuracy(NamedTuple):
-    """Given as `rtol`, it stands in for the default aim: see the core's struct of this name."""
+    """Stands in for the default aim: see the core's struct of this name."""
 
     rtol: float
     gtol: float
     ftol: float
 
 
+class Peer(NamedTuple):
+    """What only thalweg.compat asks for, which it passes in the place of `rtol`."""
+
+    rtol: object
+    accuracy: PeerAccuracy | None
+    most_trials: int | None
+    steps: Array | None
+    is_relative: bool
+
+
 class Tests(NamedTuple):
-    peer: PeerAccuracy | None
+    peer: Peer | None
     rtol: float | None
     gtol: float | None
     norm: float
@@ -49,10 +59,10 @@ def describe_tests(
     xtol: object,
     maxfev: object,
 ) -> Tests:
-    peer = rtol if isinstance(rtol, PeerAccuracy) else None
+    peer = rtol if isinstance(rtol, Peer) else None
     return Tests(
         peer,
-        None if peer else optional_real(rtol, "rtol"),
+        optional_real(peer.rtol if peer else rtol, "rtol"),
         optional_real(gtol, "gtol"),
         real(norm, "norm"),
         optional_real(ftol, "ftol"),

@@ -72,7 +72,8 @@ def minimize(
         Further arguments for `fun`, `jac`, `hess` and `hessp`.
     jac : True, callable, None, "jax" or "torch"
         True if `fun` returns ``(f, gradient)``; None for finite differences; or the library that
-        `fun` is written in, to differentiate it in double precision.
+        `fun` is written in, to differentiate it: in double precision, or in its own if it would
+        fail or differ in double.
     hess, hessp : callable, optional
         ``hess(x, *args)`` gives the Hessian, and ``hessp(x, v, *args)`` its product with v.
     method : str, CG or LBFGS

@@ -1,7 +1,11 @@
-"""Gradients by automatic differentiation, in double precision, with no global setting changed."""
+"""Gradients by automatic differentiation, with no global setting changed.
+
+They are in double precision if the function is the same there, and else in its own.
+"""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,35 +17,86 @@ from thalweg._base.optional import require
 Function = Callable[..., Any]
 
 
-def _with_jax(fun: Function) -> Function:
-    jax = require("jax", "jac='jax'", "autodiff")
-    in_double = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-    plain = jax.value_and_grad(fun)
-    chosen = jax.jit(plain)
+class _WithJax:
+    """While a cached trace holds a NumPy array, JAX gives that array the trace's precision
+    everywhere. So this keeps compiled code and no trace, and clears the caches if they clash."""
 
-    def value_and_gradient(x: Array, *args: Any) -> tuple[Any, Any]:
-        nonlocal chosen
-        with in_double(True):
-            try:
-                value, gradient = chosen(x, *args)
-            except (TypeError, IndexError):
-                # fun branches on x, or needs its arguments as they are. A fault of its own recurs.
-                if chosen is plain:
-                    raise
-                chosen = plain
-            else:
-                return float(value), np.asarray(gradient)
-        return value_and_gradient(x, *args)
+    def __init__(self, fun: Function) -> None:
+        self._jax = jax = require("jax", "jac='jax'", "autodiff")
+        self._in_double = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+        self._fun = fun
+        self._chosen: tuple[Function, bool] | None = None
 
-    return value_and_gradient
+    def __call__(self, x: Array, *args: Any) -> tuple[float, Any]:
+        self._chosen = self._chosen or self._choose(x, args)
+        return self._evaluate(*self._chosen, x, args)
+
+    def _precision(self, is_double: bool) -> Any:
+        return self._in_double(True) if is_double else contextlib.nullcontext()
+
+    def _evaluate(
+        self, function: Function, is_double: bool, x: Array, args: Any
+    ) -> tuple[float, Any]:
+        with self._precision(is_double):
+            value, gradient = function(x, *args)
+            return float(value), np.asarray(gradient)
+
+    def _trace(self, x: Array, args: Any) -> Any:
+        return self._jax.jit(self._jax.value_and_grad(self._fun)).trace(x, *args)
+
+    def _compile_in_double(self, x: Array, args: Any) -> Function | None:
+        """None if it draws random numbers, as a key gives others in double."""
+        with self._in_double(True):
+            traced = self._trace(x, args)
+            compiled: Function = traced.lower().compile()
+            compiled(x, *args)
+            return None if "random_bits" in str(traced.jaxpr) else compiled
+
+    def _despite_caches(self, work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except (self._jax.errors.JAXTypeError, self._jax.errors.JAXIndexError):
+            raise
+        except Exception as error:
+            if not any(word in str(error).lower() for word in ("dtype", "f32", "f64", "float64")):
+                raise
+        self._jax.clear_caches()
+        return work()
+
+    def _choose(self, x: Array, args: Any) -> tuple[Function, bool]:
+        """The function for a value and a gradient, and whether it is to run in double."""
+        plain: Function = self._jax.value_and_grad(self._fun)
+        double = None
+        if not self._jax.config.jax_enable_x64:
+            with contextlib.suppress(Exception):
+                double = self._despite_caches(lambda: self._compile_in_double(x, args))
+        try:
+            own = self._despite_caches(lambda: self._trace(x, args).lower())
+        except Exception:  # it branches on x, or needs its arguments as they are
+            return plain, self._is_the_same_in_double(plain, x, args)
+        return (own.compile(), False) if double is None else (double, True)
+
+    def _is_the_same_in_double(self, plain: Function, x: Array, args: Any) -> bool:
+        """A fault of the function's own is raised."""
+        own = self._despite_caches(lambda: self._evaluate(plain, False, x, args))
+        try:
+            double = self._evaluate(plain, True, x, args)
+        except Exception:
+            self._jax.clear_caches()
+            return False
+        return all(
+            np.allclose(ours, theirs, 1e-3, 1e-3 * max(1.0, np.abs(theirs).max()), equal_nan=True)
+            for ours, theirs in zip(double, own, strict=True)
+        )
 
 
 def _with_torch(fun: Function) -> Function:
     torch = require("torch", "jac='torch'", "autodiff")
+    kinds = [torch.float64, torch.float32]
 
-    def value_and_gradient(x: Array, *args: Any) -> tuple[Any, Any]:
+    def evaluate(x: Array, args: Any, kind: Any) -> tuple[Any, Any]:
         with torch.inference_mode(False), torch.enable_grad():
-            point = torch.from_numpy(x).requires_grad_()
+            point = torch.from_numpy(x).to(kind).requires_grad_()
             value = fun(point, *args)
             if not isinstance(value, torch.Tensor) or value.numel() != 1 or not value.requires_grad:
                 raise TypeError(
@@ -50,7 +105,18 @@ def _with_torch(fun: Function) -> Function:
             (gradient,) = torch.autograd.grad(value, point)
         return value.item(), gradient.numpy()
 
+    def value_and_gradient(x: Array, *args: Any) -> tuple[Any, Any]:
+        if len(kinds) > 1:
+            try:
+                found = evaluate(x, args, kinds[0])
+            except (RuntimeError, ValueError):  # as from a product with float32 data
+                del kinds[0]
+            else:
+                del kinds[1]
+                return found
+        return evaluate(x, args, kinds[0])
+
     return value_and_gradient
 
 
-LIBRARIES = {"jax": _with_jax, "torch": _with_torch}
+LIBRARIES: dict[str, Callable[[Function], Function]] = {"jax": _WithJax, "torch": _with_torch}

@@ -28,6 +28,8 @@ def _require_signature(text: str) -> None:
 def _c_name(kind: Any) -> str:
     if kind is ctypes.c_void_p or kind is None:
         return "void" + " *" * (kind is not None)
+    if hasattr(kind, "_dtype_"):  # from numpy.ctypeslib.ndpointer
+        return "double *" if kind._dtype_ is None or kind._dtype_ == np.float64 else "other *"
     if issubclass(kind, ctypes._Pointer):
         return f"{_c_name(kind._type_)} *"
     return "int64_t" if kind is ctypes.c_int64 else str(kind.__name__).removeprefix("c_")
@@ -103,6 +105,7 @@ class Native(BuiltIn):
     pointer : Numba cfunc, ctypes or cffi function pointer, or scipy.LowLevelCallable
         ``double f(int64_t n, const double* x, double* grad, void* data)``, which returns f and
         writes all n entries of grad. For `minimize_many` it must be safe to call from threads.
+        An exception in a cfunc, or in a callback of ctypes or cffi, ends the run and is raised.
     data : ndarray, or a ctypes or cffi object, optional
         Its address is the last argument. It is not copied, and is kept alive like `pointer`.
 

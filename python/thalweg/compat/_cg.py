@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from thalweg._base.arguments import Array, numeric_array
 from thalweg._matrices.value import as_function
-from thalweg._runs.result import Iterate, Status
+from thalweg._runs.result import Iterate, Result, Status
 from thalweg._solve.front import solve
+from thalweg.compat._repairs import negated, with_boundary_columns_moved
 
 
 def _flat(values: Any, name: str) -> Any:
@@ -16,6 +19,45 @@ def _flat(values: Any, name: str) -> Any:
     if array.ndim != 1 and array.shape[1:] != (1,):
         raise ValueError(f"{name} has shape {array.shape}; give (n,) or (n, 1), or use tw.solve")
     return array.ravel()
+
+
+def _tolerance(value: Any, name: str) -> Any:
+    if value is None or isinstance(value, str):
+        raise ValueError(f"{name} must be a number that is 0 or more, not {value!r}")
+    return min(value, np.finfo(float).max) if isinstance(value, float) else value
+
+
+def _solve_with_either_sign(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> Result:
+    """CG's iterates stay the same if A and b, or M, change sign. A wrong sign shows at once."""
+    first = result = solve(A, b, x0, **options)
+    M = options["precondition"]
+    signs = [(True, False)] + [(False, True), (True, True)] * (
+        not (M is None or isinstance(M, str))
+    )
+    for flips_system, flips_inverse in signs:
+        if result.status is not Status.NOT_POSITIVE_DEFINITE or result.nit > 0:
+            return result
+        inverse = negated(M, "M", len(b)) if flips_inverse else M
+        system = (negated(A, "A", len(b)), -1.0 * b) if flips_system else (A, b)
+        result = solve(*system, x0, **options | {"precondition": inverse})
+    return result if result.nit > 0 else first
+
+
+def _solve(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> tuple[Result, bool]:
+    """The result, and whether it meets the tolerance on the system as it was given."""
+    try:
+        result = _solve_with_either_sign(A, b, x0, options)
+    except ValueError as error:
+        moved = "A is not symmetric" in str(error) and with_boundary_columns_moved(A, b, x0)
+        if not moved:
+            raise
+    else:
+        return result, result.success
+    size = float(np.linalg.norm(b))
+    rtol = options["rtol"] * min(1.0, size / (float(np.linalg.norm(moved.b)) or 1.0))
+    result = _solve_with_either_sign(moved.A, moved.b, moved.x0, options | {"rtol": rtol})
+    residual = np.linalg.norm(b - moved.given @ result.x)
+    return result, bool(residual <= max(options["rtol"] * size, options["atol"]))
 
 
 def cg(
@@ -38,7 +80,7 @@ def cg(
     x : ndarray
     info : int
         0 if the true residual meets the tolerance; the iterations taken if it does not; −1 if A
-        or M is not positive definite, or a product is not finite.
+        or M is indefinite, or a product is not finite.
 
     Examples
     --------
@@ -55,16 +97,14 @@ def cg(
             callback(state.x)
 
     is_free = M is None and maxiter is None and callback is None
-    result = solve(
-        A,
-        right_side,
-        None if x0 is None else _flat(x0, "x0"),
-        rtol=rtol,
-        atol=atol,
-        precondition="auto" if is_free else M,
-        maxiter=10 * len(right_side) if maxiter is None and not is_free else maxiter,
-        callback=None if callback is None else notify,
-    )
-    if result.status in (Status.NOT_POSITIVE_DEFINITE, Status.NOT_FINITE):
+    options = {
+        "rtol": _tolerance(rtol, "rtol"),
+        "atol": _tolerance(atol, "atol"),
+        "precondition": "auto" if is_free else M,
+        "maxiter": 10 * len(right_side) if maxiter is None and not is_free else maxiter,
+        "callback": None if callback is None else notify,
+    }
+    result, is_solved = _solve(A, right_side, None if x0 is None else _flat(x0, "x0"), options)
+    if not is_solved and result.status in (Status.NOT_POSITIVE_DEFINITE, Status.NOT_FINITE):
         return result.x, -1
-    return result.x, 0 if result.success else max(result.nit, 1)
+    return result.x, 0 if is_solved else max(result.nit, 1)

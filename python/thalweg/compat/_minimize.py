@@ -4,27 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import thalweg as tw
-from thalweg._base.arguments import choice, real, real_array
+from thalweg import _backend
+from thalweg._base.arguments import Array, choice, real_array
 from thalweg._base.optional import require
-from thalweg._minimize.plan import PeerAccuracy
+from thalweg._objectives.built_in import BuiltIn
+from thalweg._objectives.functions import describe_objective
+from thalweg.compat._curvature import Curvature
+from thalweg.compat._options import SCIPY_GTOL, box, translate
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}
-_RENAMED = {
-    "rtol": "rtol",
-    "gtol": "gtol",
-    "norm": "norm",
-    "xtol": "xtol",
-    "maxiter": "maxiter",
-    "maxfun": "maxfev",
-}
-_SCIPY_GTOL = 1e-5
-_SCIPY_FTOL = 2.2e-9
 _CODES = {
     tw.Status.MAX_ITERATIONS: 1,
     tw.Status.MAX_EVALUATIONS: 1,
@@ -32,40 +27,55 @@ _CODES = {
     tw.Status.STOPPED: 99,
 }
 _NO_PROGRESS = 2
+# Programs tell these ends by the first words of the message.
+_OPENINGS = {
+    tw.Status.MAX_ITERATIONS: "Maximum number of iterations. ",
+    tw.Status.STOPPED: "`callback` raised `StopIteration`. ",
+}
 
 
-def _translate(name: str, tol: float | None, options: dict[str, Any]) -> dict[str, Any]:
-    """Moves the options that can be honoured into arguments of `tw.minimize`."""
-    if tol is not None:
-        for test in {"newton": ["xtol"], "lbfgs": ["gtol", "ftol"]}.get(name, ["gtol"]):
-            options.setdefault(test, tol)
-    settings = {ours: options.pop(theirs) for theirs, ours in _RENAMED.items() if theirs in options}
-    settings["method"] = name
-    if ftol := real(options.pop("ftol", 0.0), "ftol"):
-        settings["ftol"] = settings["fatol"] = ftol / 2  # which implies |Δf| ≤ ftol·max(|f|, 1)
-    if "maxcor" in options and name in ("auto", "lbfgs"):
-        settings["method"] = tw.LBFGS(options.pop("maxcor"))
-    if "c1" in options or "c2" in options:
-        settings["step"] = tw.Wolfe(options.pop("c1", 1e-4), options.pop("c2", None))
-    if options.get("xrtol") == 0:
-        del options["xrtol"]
-    return settings
+class _Counted:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.calls = function, 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.calls += 1
+        return self.function(*arguments)
 
 
-def _scipy_accuracy(name: str, is_bounded: bool) -> PeerAccuracy:
-    """Ten times as strict as SciPy's default tests, so that a run ends no sooner than SciPy's."""
-    is_lbfgs = name == "lbfgs" or (name == "auto" and is_bounded)
-    return PeerAccuracy(1e-3, _SCIPY_GTOL / 10, _SCIPY_FTOL / 10 if is_lbfgs else 0.0)
+def _first_two(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """SciPy passes over whatever follows f and the gradient."""
+
+    def pair(*arguments: Any) -> Any:
+        returned = fun(*arguments)
+        return returned[:2] if isinstance(returned, tuple | list) else returned
+
+    return pair
 
 
-def _to_scipy(optimize: Any, result: tw.Result, by_default: bool) -> Any:
+def _to_scipy(result: tw.Result, by_default: bool) -> Any:
+    from thalweg.compat._result import LazyResult  # which needs SciPy
+
     # A function with much rounding of its own may end a default run that SciPy would pass.
     passes = by_default and result.status is tw.Status.PRECISION_LIMIT
-    success = result.success or bool(passes and 0 < np.abs(result.jac).max() <= _SCIPY_GTOL)
+    success = result.success or bool(passes and 0 < np.abs(result.jac).max() <= SCIPY_GTOL)
     figures = {name: getattr(result, name) for name in ("x", "fun", "jac", "nit", "nfev", "njev")}
     status = 0 if success else _CODES.get(result.status, _NO_PROGRESS)
-    return optimize.OptimizeResult(
-        success=success, status=status, message=result.message, **figures
+    message = _OPENINGS.get(result.status, "") + result.message
+    return LazyResult(success=success, status=status, message=message, **figures)
+
+
+def _evaluators(fun: Any, args: Any, jac: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Functions of a flat x for f, and for the gradient if that is known."""
+    objective = describe_objective(fun, args, jac, None, None)
+
+    def evaluate(x: Array, with_gradient: bool) -> tuple[float, Any]:
+        return _backend.core.evaluate(objective, x.reshape(shape), with_gradient)
+
+    has_gradient = getattr(objective, "jac", True) is not None
+    return (
+        lambda x: evaluate(x, False)[0],
+        (lambda x: evaluate(x, True)[1].ravel()) if has_gradient else None,
     )
 
 
@@ -91,6 +101,7 @@ def minimize(
     Returns
     -------
     scipy.optimize.OptimizeResult
+        Its `hess_inv` is measured by differences when it is first read, which calls `fun` again.
 
     Examples
     --------
@@ -108,32 +119,46 @@ def minimize(
     name = _METHODS[choice(method or "auto", "method", _METHODS)]
     if bounds is not None and name in ("bfgs", "newton"):
         name = "lbfgs"
+    start = np.atleast_1d(real_array(x0, "x0"))
     unused = {key: value for key, value in (options or {}).items() if value is not None}
     display, return_all = unused.pop("disp", False), unused.pop("return_all", False)
-    settings = _translate(name, tol, unused)
+    settings = translate(name, tol, unused, jac, start.size, bounds is not None)
+    given = {key: value for key, value in (("hess", hess), ("hessp", hessp)) if value is not None}
+    seconds = {}
     if name in ("auto", "newton") and bounds is None:
-        settings |= {"hess": hess if callable(hess) else None, "hessp": hessp}
-        hess, hessp = None if callable(hess) or isinstance(hess, str) else hess, None
-    if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):
-        jac = None
-    unused |= {key: value for key, value in (("hess", hess), ("hessp", hessp)) if value is not None}
-    if unused:
+        seconds = {key: _Counted(given.pop(key)) for key in list(given) if callable(given[key])}
+        given = {key: value for key, value in given.items() if not isinstance(value, str)}
+    if unused := unused | given:
         text = f"Thalweg cannot honour, and ignores: {', '.join(map(str, unused))}"
         warnings.warn(text, optimize.OptimizeWarning, stacklevel=2)
+    if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):
+        jac = None
+    if jac is True and callable(fun) and not isinstance(fun, BuiltIn):
+        fun = _first_two(fun)
 
-    start = np.atleast_1d(real_array(x0, "x0"))
-    dense = name == "bfgs" or (name == "auto" and bounds is None and start.size <= 100)
-    watcher = Watcher(optimize, callback, 200 if dense else 10 * (name in ("auto", "lbfgs")))
-    settings |= {"jac": jac, "bounds": bounds, "callback": watcher, "history": bool(return_all)}
-    by_default = not {"rtol", "gtol", "ftol", "xtol"} & settings.keys()
-    if by_default:
-        settings["rtol"] = _scipy_accuracy(name, bounds is not None)
-    result = tw.minimize(fun, start, args, **settings)
-    converted = _to_scipy(optimize, result, by_default)
-    if name in ("auto", "bfgs", "lbfgs"):
-        converted.hess_inv = watcher.inverse_hessian(start.size, dense)
+    low, high = box([(None, None)] if bounds is None else bounds, start.shape)
+    is_dense = name == "bfgs" or (name == "auto" and bounds is None)
+    has_inverse = name in ("auto", "bfgs", "lbfgs")
+    watcher = Watcher(
+        optimize, callback, start, 200 if is_dense and start.size <= 1000 else 10 * has_inverse
+    )
+    limits = None if bounds is None else SimpleNamespace(lb=low, ub=high)
+    settings |= {"jac": jac, "bounds": limits, "callback": watcher, "history": bool(return_all)}
+    result = tw.minimize(fun, start, args, **settings | seconds)
+
+    converted = _to_scipy(result, settings["rtol"].accuracy is not None)
+    if not jac and not isinstance(fun, BuiltIn):  # no difference can be taken between equal bounds
+        converted.jac[(low == high).reshape(start.shape)] = np.nan
+    if name == "newton" or seconds:
+        converted.nhev = sum(each.calls for each in seconds.values())
+    if has_inverse:
+        evaluators = _evaluators(fun, args, jac, start.shape)
+        end = result.x.flatten(), result.fun, watcher.extent, (low, high), watcher.pairs, is_dense
+        converted.defer(lambda: Curvature(*evaluators, *end).inverse(optimize))
     if result.history is not None and result.history.x is not None:
         converted.allvecs = list(result.history.x)
+    if display and not converted.success and name != "lbfgs":
+        warnings.warn(converted.message, optimize.OptimizeWarning, stacklevel=2)
     if display:
         print(result.message)
     return converted

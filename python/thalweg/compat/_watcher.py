@@ -1,4 +1,4 @@
-"""Follows a run for what SciPy offers beyond a Result: its callbacks and its inverse Hessian."""
+"""Follows a run for what SciPy offers beyond a Result: its callbacks, and signs of curvature."""
 
 from __future__ import annotations
 
@@ -24,15 +24,18 @@ def _wants_result(callback: Callable[..., Any]) -> bool:
 
 
 class Watcher:
-    def __init__(self, optimize: Any, callback: Callable[..., Any] | None, pairs: int) -> None:
+    def __init__(
+        self, optimize: Any, callback: Callable[..., Any] | None, start: Array, pairs: int
+    ) -> None:
+        self.extent = np.abs(start).ravel()
         self._optimize = optimize
         self._callback = callback
         self._wants_result = callback is not None and _wants_result(callback)
-        self._pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=pairs)
+        self.pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=pairs)
         self._last: tuple[Array, Array] | None = None
 
     def __call__(self, state: Iterate) -> None:
-        if self._pairs.maxlen:
+        if self.pairs.maxlen:
             self._learn(state.x.flatten(), state.jac.flatten())
         if self._callback is not None and self._wants_result:
             self._callback(
@@ -46,16 +49,6 @@ class Watcher:
             with np.errstate(all="ignore"):
                 s, y = x - self._last[0], g - self._last[1]
                 if 0 < s @ y < np.inf and np.abs(s).max() > _CLEAR_STEP * np.abs(x).max():
-                    self._pairs.append((s, y))
+                    self.pairs.append((s, y))
         self._last = x, g
-
-    def inverse_hessian(self, n: int, dense: bool) -> Any:
-        """The BFGS updates of the identity by the last steps, as in SciPy."""
-        if not dense:
-            steps, changes = np.reshape(self._pairs, (-1, 2, n)).swapaxes(0, 1)
-            return self._optimize.LbfgsInvHessProduct(steps, changes)
-        inverse = np.eye(n)
-        for s, y in self._pairs:
-            inverse -= np.outer(s / (s @ y), y @ inverse)
-            inverse -= np.outer(inverse @ y - s, s / (s @ y))
-        return inverse
+        self.extent = np.maximum(self.extent, np.abs(x))

@@ -1,12 +1,15 @@
 #pragma once
 
 #include <algorithm>
-#include <fstream>
+#include <array>
+#include <cstdint>
+#include <cstdlib>
 #include <memory>
 #include <new>
 #include <stdexcept>
 #include <string>
 
+#include "thalweg/core/cgroup.hpp"
 #include "thalweg/core/text.hpp"
 #include "thalweg/core/types.hpp"
 
@@ -14,6 +17,10 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
+#elif defined(_WIN32)
+// As in <windows.h>, which would bring its macros to every user.
+struct _MEMORYSTATUSEX;
+extern "C" __declspec(dllimport) int __stdcall GlobalMemoryStatusEx(_MEMORYSTATUSEX*);
 #endif
 
 namespace thalweg {
@@ -30,34 +37,55 @@ class OutOfMemory : public std::bad_alloc {
 
 namespace detail {
 
-/// The number after `label` in a system file (the first one for no label), or `otherwise`.
-inline double read_system_number(const char* path, const std::string& label, double otherwise) {
-  std::ifstream file(path);
-  std::string word;
-  while (word != label && file >> word) {
-  }
-  double number = 0;
-  return file >> number ? number : otherwise;
+inline double resident_memory() {
+  return 1024 * read_system_number("/proc/self/status", "VmRSS:", 0);
+}
+
+/// Bytes that the processes on this node, or in this job on it, can still take.
+inline double free_memory() {
+#if defined(_WIN32)
+  std::array<std::uint64_t, 8> status{64};  // a MEMORYSTATUSEX, which starts with its size
+  if (GlobalMemoryStatusEx(reinterpret_cast<_MEMORYSTATUSEX*>(status.data())) == 0) return infinity;
+  // What is free of the physical memory, of the commit limit, and of the address space.
+  return static_cast<double>(min(status[2], min(status[4], status[6])));
+#elif defined(__unix__) || defined(__APPLE__)
+  const double physical =
+      static_cast<double>(sysconf(_SC_PAGESIZE)) * static_cast<double>(sysconf(_SC_PHYS_PAGES));
+  const double unused = 1024 * read_system_number("/proc/meminfo", "MemAvailable:", infinity);
+  return min(min(physical, unused), ControlGroups().free_memory(resident_memory()));
+#else
+  return infinity;
+#endif
+}
+
+/// The resident size up to which this thread's run may grow, where ranks share a node.
+inline double& memory_ceiling() {
+  thread_local double bytes = infinity;
+  return bytes;
 }
 
 /// Bytes that this process can still take, as far as the system tells.
 inline double available_memory() {
-  double bytes = infinity;
+  double bytes = free_memory();
+  if (memory_ceiling() < infinity) bytes = min(bytes, memory_ceiling() - resident_memory());
 #if defined(__unix__) || defined(__APPLE__)
-  const auto page = static_cast<double>(sysconf(_SC_PAGESIZE));
-  bytes = page * static_cast<double>(sysconf(_SC_PHYS_PAGES));
-  bytes = std::min(bytes, 1024 * read_system_number("/proc/meminfo", "MemAvailable:", infinity));
-  const double container =
-      std::min(read_system_number("/sys/fs/cgroup/memory.max", "", infinity),
-               read_system_number("/sys/fs/cgroup/memory/memory.limit_in_bytes", "", infinity));
-  bytes = std::min(bytes, container - 1024 * read_system_number("/proc/self/status", "VmRSS:", 0));
   rlimit limit{};
   if (getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY) {
-    const double mapped = page * read_system_number("/proc/self/statm", "", 0);
-    bytes = std::min(bytes, static_cast<double>(limit.rlim_cur) - mapped);
+    const double mapped = 1024 * read_system_number("/proc/self/status", "VmSize:", 0);
+    bytes = min(bytes, static_cast<double>(limit.rlim_cur) - mapped);
   }
 #endif
-  return bytes;
+  return max(bytes, 0.0);
+}
+
+/// A number that is the same for the processes on one node, and exact in a double.
+inline double node_number() {
+  std::array<char, 256> name{};
+#if defined(__unix__) || defined(__APPLE__)
+  gethostname(name.data(), name.size() - 1);
+#endif
+  const char* known = name[0] != 0 ? name.data() : std::getenv("COMPUTERNAME");
+  return static_cast<double>(std::hash<std::string>()(known != nullptr ? known : "") % 0xFFFFFFFBU);
 }
 
 inline bool fits_in_memory(double bytes) {

@@ -28,11 +28,24 @@ class Ranks {
   /// Collective. Each rank holds `size` entries of every vector, in the order of the ranks.
   Ranks(Comm comm, Index size) : comm_(std::move(comm)) {
     if (!comm_) return;
-    std::vector<double> sizes(comm_->size());
-    sizes[rank()] = static_cast<double>(max<Index>(size, 0));
-    comm_->reduce(sizes.data(), count(), Communicator::Reduction::sum);
+    // The sizes, and then the nodes.
+    std::vector<double> figures(2 * static_cast<std::size_t>(count()));
+    const auto nodes = figures.begin() + count();
+    figures[rank()] = static_cast<double>(max<Index>(size, 0));
+    nodes[rank()] = node_number();
+    comm_->reduce(figures.data(), Index{2} * count(), Communicator::Reduction::sum);
     starts_.push_back(0);
-    for (const double part : sizes) starts_.push_back(starts_.back() + static_cast<Index>(part));
+    for (int k = 0; k < count(); ++k)
+      starts_.push_back(starts_.back() + static_cast<Index>(figures[k]));
+    neighbours_ = static_cast<double>(std::count(nodes, figures.end(), nodes[rank()]));
+    claim_memory();
+  }
+
+  /// Takes an equal share of what is free on the node, before the ranks there start to use it.
+  void claim_memory() {
+    constexpr Index too_small_to_ask = 1000;
+    if (neighbours_ < 2 || dimension() < too_small_to_ask) return;
+    ceiling_ = resident_memory() + free_memory() / neighbours_;
   }
 
   /// This, or null if the run is not shared. Of the rest, only `together` serves both cases.
@@ -73,11 +86,13 @@ class Ranks {
   /// Runs work that may throw on this rank alone. The next reduction then throws on all.
   template <class Work>
   THALWEG_COLD void attempt(const Work& work) {
+    const double outer = std::exchange(memory_ceiling(), ceiling_);
     try {
       work();
     } catch (...) {
       if (!failure_) failure_ = std::current_exception();
     }
+    memory_ceiling() = outer;
   }
 
   /// Returns what `work` does, or throws on all ranks if it threw on any.
@@ -167,6 +182,8 @@ class Ranks {
 
   Comm comm_;
   std::vector<Index> starts_;
+  double neighbours_ = 1;  ///< The ranks on this node.
+  double ceiling_ = infinity;
   std::vector<double> buffer_;
   std::exception_ptr failure_;
   std::function<bool()> is_late_;

@@ -22,7 +22,7 @@ class Descent final : public DescentInterface {
         shared_(f, ranks_),
         objective_(options_.comm ? shared_ : f),
         space_(n, options_.threads, ranks_.if_shared()),
-        state_(FeasibleSet(space_, options_.bounds), n),
+        state_(FeasibleSet(space_, options_.bounds), n, options_.peer_settings),
         timer_(ranks_.if_shared()),
         evaluator_(objective_, space_, state_, timer_),
         preconditioner_(ranks_.together(

@@ -57,21 +57,21 @@ struct SlopeCheck {
 inline SlopeCheck check_zero(Evaluator& evaluator) {
   State& state = evaluator.state();
   const Space& space = evaluator.space();
-  Point& near = state.probe;
+  Point& probe = state.probe;
   if (evaluator.objective().gradient_source() == Objective::Gradient::separate) {
-    near.f = evaluator.value(near.x);
+    probe.f = evaluator.value(probe.x);
   }
-  Vector& s = state.trial.x = near.x - state.now.x;
+  Vector& s = state.trial.x = probe.x - state.now.x;
   const double claimed = space.dot(state.now.g, s);
-  const double missed = near.f - state.now.f - claimed;
-  const double bend = abs(space.dot(near.g, s) - claimed);
+  const double missed = probe.f - state.now.f - claimed;
+  const double bend = abs(space.dot(probe.g, s) - claimed);
   const double length = evaluator.spread(s);
   if (!(abs(missed) > 3 * state.value_noise() && abs(missed) * length > 1e-2 * bend)) return {};
   const double longer = std::clamp(1e-3 / length, 3.0, 30.0);
-  near.x = state.now.x + longer * s;
-  state.feasible.project(near.x);
+  probe.x = state.now.x + longer * s;
+  state.feasible.project(probe.x);
   evaluator.evaluate_probe();
-  const double observed = (near.f - state.now.f) / longer;
+  const double observed = (probe.f - state.now.f) / longer;
   const double distance = space.norm(s);
   return {claimed / distance, observed / distance,
           abs(observed - claimed - missed) < 0.1 * abs(missed)};
@@ -90,18 +90,18 @@ inline SlopeCheck check_slope(Evaluator& evaluator) {
   SlopeCheck check;
   double rise = 0;  // on both sides alike, it leaves its rounding in their difference
   for (const double side : {1.0, -1.0}) {
-    Point& near = state.probe;
-    near.x = state.now.x - side * step * g;
-    state.feasible.project(near.x);
+    Point& probe = state.probe;
+    probe.x = state.now.x - side * step * g;
+    state.feasible.project(probe.x);
     evaluator.evaluate_probe();
-    state.p = near.x - state.now.x;
-    evaluator.differentiate(near);
-    state.feasible.hold(near.g);
+    state.p = probe.x - state.now.x;
+    evaluator.differentiate(probe);
+    state.feasible.hold(probe.g);
     // The trapezoid rule, as curvature does not cancel where a bound cuts one side short.
     check.claimed +=
-        side * (evaluator.space().dot(g, state.p) + evaluator.space().dot(near.g, state.p)) / 2;
-    check.observed += side * (near.f - state.now.f);
-    rise = max(rise, abs(near.f - state.now.f));
+        side * (evaluator.space().dot(g, state.p) + evaluator.space().dot(probe.g, state.p)) / 2;
+    check.observed += side * (probe.f - state.now.f);
+    rise = max(rise, abs(probe.f - state.now.f));
   }
   const double doubt = noise + 1e-6 * rise + 8 * step * state.noise.in_slope(evaluator.space(), g);
   check.disagrees = abs(check.observed - check.claimed) > 0.25 * abs(check.claimed) + doubt;

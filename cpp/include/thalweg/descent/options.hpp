@@ -87,6 +87,7 @@ struct MinimizeOptions {
   std::optional<double> rtol{};
   /// Not public.
   std::optional<detail::PeerAccuracy> peer{};
+  detail::PeerSettings peer_settings{};
 };
 
 struct MinimizeResult : Outcome {

@@ -26,13 +26,13 @@ inline bool suits_linear_loop(const MinimizeOptions& options, Objective& objecti
 
 inline Method best_method(const MinimizeOptions& options, Objective& objective, Index n) {
   // Up to here a dense matrix costs about as much as the pairs of L-BFGS, and is more robust.
-  constexpr Index small = 100;
+  constexpr Index most_for_dense = 100;
   const StepTraits step = traits_of(options.step);
   if (!step.searches() || step.needs_gradient) return Steepest{};
   if (options.bounds || options.comm) return LBFGS{};
   if (objective.constant_hessian() != nullptr) return CG{};
   if (objective.has_hessian() && !objective.is_quadratic()) return Newton{};
-  if (n <= small && !is_preconditioned(options)) return BFGS{};
+  if (n <= most_for_dense && !is_preconditioned(options)) return BFGS{};
   return LBFGS{};
 }
 

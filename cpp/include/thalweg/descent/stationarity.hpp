@@ -105,36 +105,36 @@ class Stationarity {
 
   /// Leaves the change in g over a relative move in state.probe. False if it is not finite.
   bool probe(double length) {
-    Point& near = state_.probe;
-    for (Index i = 0; i < near.x.size(); ++i) {
+    Point& probe = state_.probe;
+    for (Index i = 0; i < probe.x.size(); ++i) {
       const double scale = abs(state_.now.x[i]) + allowance_ * absolute_scale(i);
       const double offset = length * scale * scatter(evaluator_.space().offset() + i, draws_);
-      near.x[i] =
+      probe.x[i] =
           state_.feasible.nudge(i, state_.now.x[i], state_.feasible.is_free(i) ? offset : 0);
     }
-    evaluator_.evaluate_gradient(near);
-    near.g -= state_.now.g;
-    state_.feasible.hold(near.g);
-    return !std::isnan(evaluator_.space().norm(near.g, infinity));
+    evaluator_.evaluate_gradient(probe);
+    probe.g -= state_.now.g;
+    state_.feasible.hold(probe.g);
+    return !std::isnan(evaluator_.space().norm(probe.g, infinity));
   }
 
   /// Whether the probe shows signs of noise that has not been measured: a change in g with few
   /// digits, or a change in f that is far from (g + ½y)ᵀs.
   bool is_rough() const {
     if (evaluator_.is_approximate() || state_.noise.value + state_.noise.peak > 0) return false;
-    const Point& near = state_.probe;
+    const Point& probe = state_.probe;
     std::array<double, 4> tally{};
-    for (Index i = 0; i < near.x.size(); ++i) {
-      const double s = near.x[i] - state_.now.x[i];
+    for (Index i = 0; i < probe.x.size(); ++i) {
+      const double s = probe.x[i] - state_.now.x[i];
       tally[0] += s * state_.gradient()[i];
-      tally[1] += s * near.g[i];
-      tally[2] = max(tally[2], abs(near.g[i]));
-      tally[3] = max(tally[3], near.g[i] != 0 ? grain(near.g[i]) : 0);
+      tally[1] += s * probe.g[i];
+      tally[2] = max(tally[2], abs(probe.g[i]));
+      tally[3] = max(tally[3], probe.g[i] != 0 ? grain(probe.g[i]) : 0);
     }
     evaluator_.space().combine(tally.data(), 2, 2);
     const auto [linear, bend, change, grid] = tally;
     const double surprise =
-        near.f == state_.now.f ? 0 : abs(near.f - state_.now.f - linear - bend / 2);
+        probe.f == state_.now.f ? 0 : abs(probe.f - state_.now.f - linear - bend / 2);
     return grid > 1e-4 * change || surprise > abs(bend) + 100 * state_.value_noise();
   }
 

@@ -1,9 +1,11 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstdlib>
-#include <fstream>
+
+#include "thalweg/core/cgroup.hpp"
 
 #ifndef THALWEG_NO_THREADS
 #include <thread>
@@ -17,21 +19,13 @@ namespace thalweg::detail {
 /// Memory-bound loops gain nothing from more, and it bounds the per-thread buffers.
 inline constexpr int most_threads = 128;
 
-/// The processors' worth of time that a container's quota grants.
-inline int container_processors() {
-  std::ifstream file("/sys/fs/cgroup/cpu.max");
-  double quota = 0;
-  double period = 0;
-  if (!(file >> quota >> period) || period <= 0) return most_threads;
-  return static_cast<int>(std::clamp(std::ceil(quota / period), 1.0, double{most_threads}));
-}
-
 /// The processors that the calling thread may run on now.
 inline int usable_processors() {
 #ifdef THALWEG_NO_THREADS
   return 1;
 #else
-  static const int granted = container_processors();
+  static const auto granted = static_cast<int>(
+      std::clamp(std::ceil(ControlGroups().processors()), 1.0, double{most_threads}));
 #ifdef __linux__
   cpu_set_t allowed;
   if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) {
@@ -42,11 +36,18 @@ inline int usable_processors() {
 #endif
 }
 
-/// The thread count when the caller gives none: the usable processors, or OMP_NUM_THREADS if less.
+/// Set by a host such as threadpoolctl, or 0.
+inline std::atomic<int>& thread_limit() {
+  static std::atomic<int> limit{0};
+  return limit;
+}
+
+/// The thread count when the caller gives none: the usable processors, or a limit if that is less.
 inline int default_threads() {
   const int processors = usable_processors();
   const char* setting = std::getenv("OMP_NUM_THREADS");
-  const long wanted = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
+  const long limit = thread_limit();
+  const long wanted = limit == 0 && setting != nullptr ? std::strtol(setting, nullptr, 10) : limit;
   return wanted > 0 && wanted < processors ? static_cast<int>(wanted) : processors;
 }
 

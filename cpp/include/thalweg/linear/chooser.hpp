@@ -132,8 +132,8 @@ class Chooser final : public WorkingSystem {
 
   /// The iterations that a choice is made for, in each of so many solves.
   struct Horizon {
-    double near;  ///< Those that are sure to come.
-    double far;   ///< Those that may.
+    double trusted;    ///< Those that are sure to come.
+    double plausible;  ///< Those that may.
     double done;
     double solves;
   };
@@ -278,18 +278,19 @@ class Chooser final : public WorkingSystem {
   }
 
   void upgrade(const Pace& pace, const Horizon& horizon) {
-    const double near = horizon.solves * horizon.near;
-    const double far = horizon.solves * horizon.far;
-    // The best over the far horizon is waited for, until its set-up costs less than the near one.
-    // The figures are each candidate's total, each one's set-up, and the cost of an iteration now.
+    const double trusted = horizon.solves * horizon.trusted;
+    const double plausible = horizon.solves * horizon.plausible;
+    // The best over the plausible horizon is waited for, until its set-up costs less than the
+    // trusted one. The figures are each candidate's total, each one's set-up, and the cost of an
+    // iteration now.
     constexpr std::size_t each = 2 * nobody;
     const auto figures = slowest<each + 1>([&](double* costs_of) {
       const Costs costs(block_, pace.columns);
       const double cost = costs_of[each] = iteration_cost(costs, rounding_.bytes()) + application_;
       Outlook outlook{costs,
-                      horizon.far,
+                      horizon.plausible,
                       std::log10(pace.remaining),
-                      near * cost,
+                      trusted * cost,
                       horizon.solves * horizon.done * cost,
                       horizon.solves,
                       current_ == nobody};
@@ -298,15 +299,15 @@ class Chooser final : public WorkingSystem {
       for (const bool is_exact : {false, true}) {
         for (std::size_t k = 0; k < nobody; ++k) {
           if (candidate(k).is_exact() != is_exact) continue;
-          std::tie(costs_of[k], costs_of[nobody + k]) = weigh(k, outlook, far * cost);
+          std::tie(costs_of[k], costs_of[nobody + k]) = weigh(k, outlook, plausible * cost);
         }
         outlook.budget = min(outlook.budget, *std::min_element(costs_of, costs_of + nobody));
       }
     });
     const auto best = static_cast<std::size_t>(
         std::min_element(figures.begin(), figures.begin() + nobody) - figures.begin());
-    if (!(figures.at(best) < far * figures[each] &&
-          figures.at(nobody + best) < near * figures[each]))
+    if (!(figures.at(best) < plausible * figures[each] &&
+          figures.at(nobody + best) < trusted * figures[each]))
       return;
     build(best, pace, false);
   }

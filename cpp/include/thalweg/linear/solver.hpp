@@ -40,6 +40,7 @@ class SystemSolver final : public SolverInterface {
   void update(MatrixView a) override {
     const double start = seconds_now();
     is_stale_ = true;
+    ranks_.claim_memory();
     ranks_.together([&] {
       require(a.rows == space_.size(), "A has ", a.rows, " rows but the solver was made for ",
               space_.size(), "; make a new LinearSolver");

@@ -155,15 +155,15 @@ class Evaluator {
     watch_clock();
     if (objective_.has_hessian()) return objective_.hessian_product(state_.now.x, v, product);
     const double step = product_step(v);
-    Point& near = state_.probe;
+    Point& probe = state_.probe;
     if (!(step > 0 && step < infinity)) {
       product.setConstant(step > 0 ? 0 : not_a_number);
       return;
     }
-    near.x = state_.now.x + step * v;
-    state_.feasible.project(near.x);
-    evaluate_gradient(near);
-    product = (near.g - state_.now.g) / step;
+    probe.x = state_.now.x + step * v;
+    state_.feasible.project(probe.x);
+    evaluate_gradient(probe);
+    product = (probe.g - state_.now.g) / step;
     state_.feasible.hold(product);
   }
 

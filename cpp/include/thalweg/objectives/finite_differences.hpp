@@ -89,6 +89,12 @@ class FiniteDifferences {
 
   double length(Index i, double x) const { return typical_length(x, state_.reach[i]); }
 
+  /// The caller's step, or 0.
+  double given_step(Index i, double x) const {
+    const PeerSettings& peer = state_.peer;
+    return peer.steps.size() == 0 ? 0 : peer.steps[i] * (peer.is_relative ? abs(x) : 1);
+  }
+
   /// Hᵢᵢ is off by about the relative distance from the centre, and so a slope by h/2 times that.
   double bias_at(const Vector& x) const {
     double distance = 0;
@@ -108,7 +114,9 @@ class FiniteDifferences {
   template <class Change>
   double forward(const Change& change, Index i, const Point& point) const {
     const double x = point.x[i];
-    const double moved = state_.feasible.nudge(i, x, forward_step * length(i, x));
+    const double given = given_step(i, x);
+    const double step = x + given != x ? given : forward_step * length(i, x);
+    const double moved = state_.feasible.nudge(i, x, step);
     if (moved == x) return 0;
     const double rise = change(moved);
     // A longer forward step would only trade noise for bias.
@@ -170,6 +178,7 @@ class FiniteDifferences {
     const double height = max(abs(point.f), state_.start_f - point.f);
     const double share = state_.noise.value > 0 ? min(state_.noise.value / height, 1e-6) : 0;
     double step = min(longest, max(central_step, std::cbrt(share)) * length(i, x));
+    step = max(step, min(room / 2, given_step(i, x)));
     for (;;) {
       const Fit fit = fit_parabola(change, i, point, step);
       if (!(fit.signal <= clear_signal * fit.noise) || step >= longest) return fit;
@@ -183,25 +192,26 @@ class FiniteDifferences {
   Fit fit_parabola(const Change& change, Index i, const Point& point, double step) const {
     const FeasibleSet& feasible = state_.feasible;
     const double x = point.x[i];
-    double near = feasible.nudge(i, x, step);
-    double far = feasible.nudge(i, x, -step);
-    if (near == x) return {};
-    if (far == near) far = feasible.clip(i, x + 2 * (near - x));
-    double near_rise = change(near);
-    double far_rise = change(far);
-    if (!std::isfinite(near_rise)) {
-      std::swap(near, far);
-      std::swap(near_rise, far_rise);
+    double first = feasible.nudge(i, x, step);
+    double second = feasible.nudge(i, x, -step);
+    if (first == x) return {};
+    if (second == first) second = feasible.clip(i, x + 2 * (first - x));
+    double first_rise = change(first);
+    double second_rise = change(second);
+    if (!std::isfinite(first_rise)) {
+      std::swap(first, second);
+      std::swap(first_rise, second_rise);
     }
-    if (std::isfinite(near_rise) && !std::isfinite(far_rise)) {
-      far = feasible.clip(i, x + 2 * (near - x));
-      far_rise = change(far);
+    if (std::isfinite(first_rise) && !std::isfinite(second_rise)) {
+      second = feasible.clip(i, x + 2 * (first - x));
+      second_rise = change(second);
     }
-    const double a = near - x;
-    const double b = far - x;
-    const double curvature = b != 0 && b != a ? 2 * (far_rise / b - near_rise / a) / (b - a) : 0;
-    return {a, slope_from(near_rise, a, curvature), curvature, max(abs(near_rise), abs(far_rise)),
-            noise_in(point.f, near_rise, far_rise)};
+    const double a = first - x;
+    const double b = second - x;
+    const double curvature =
+        b != 0 && b != a ? 2 * (second_rise / b - first_rise / a) / (b - a) : 0;
+    return {a, slope_from(first_rise, a, curvature), curvature,
+            max(abs(first_rise), abs(second_rise)), noise_in(point.f, first_rise, second_rise)};
   }
 
   State& state_;

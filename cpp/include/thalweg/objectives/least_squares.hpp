@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <memory>
 #include <utility>
 
@@ -67,3 +70,5 @@ class LeastSquares final : public detail::LinearModel {
 };
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

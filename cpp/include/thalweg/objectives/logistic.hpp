@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <cmath>
 #include <memory>
 #include <utility>
@@ -136,3 +139,5 @@ class Logistic final : public detail::LinearModel {
 };
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

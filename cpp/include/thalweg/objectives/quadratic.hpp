@@ -1,5 +1,8 @@
 #pragma once
 
+#include "thalweg/core/macros_off.hpp"
+// The rest follows it.
+
 #include <cmath>
 #include <memory>
 #include <utility>
@@ -111,3 +114,5 @@ class Quadratic final : public Objective {
 };
 
 }  // namespace thalweg
+
+#include "thalweg/core/macros_on.hpp"

@@ -39,10 +39,20 @@ inline double typical_length(double x, double reach) {
   return seen > 1e-200 ? seen : 1;
 }
 
+/// What SciPy's `maxls`, `eps` and `finite_diff_rel_step` ask for.
+struct PeerSettings {
+  /// In one line search. Enough to cross the range of doubles while going out, and then to close
+  /// in.
+  int most_trials = 60;
+  Vector steps;  ///< For differences. Empty to choose them.
+  bool is_relative = false;
+};
+
 /// Where a descent run stands.
 struct State {
-  State(FeasibleSet set, Index n)
+  State(FeasibleSet set, Index n, PeerSettings settings = {})
       : feasible(std::move(set)),
+        peer(std::move(settings)),
         now(n),
         previous(n),
         trial(n),
@@ -54,6 +64,7 @@ struct State {
         noise(n) {}
 
   FeasibleSet feasible;
+  PeerSettings peer;
   Point now;
   Point previous;  ///< The point that the last step left.
   Point trial;     ///< The point that the next step may go to.

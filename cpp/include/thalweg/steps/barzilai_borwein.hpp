@@ -33,7 +33,8 @@ class BarzilaiBorweinRule final : public StepRule {
     }
     if (line.is_parabola()) return vertex_of(line);
     Bracketing search(line, fraction, 0.9, Want::gradient);
-    return search.search(next_ > 0 ? next_ : first_trial(line, state, proposal));
+    return search.search(next_ > 0 ? next_ : first_trial(line, state, proposal),
+                         state.peer.most_trials);
   }
 
   void learn(const State& state) override {

@@ -18,7 +18,7 @@ class Bracketing {
     reopen();
   }
 
-  double search(double alpha) {
+  double search(double alpha, int most_trials) {
     double noise = line_.noise();
     for (int trial = 0; trial < most_trials; ++trial) {
       Sample sample = sample_for_decrease(line_, alpha);
@@ -45,8 +45,6 @@ class Bracketing {
   }
 
  private:
-  /// Enough to cross the range of doubles while going out, and then to close in.
-  static constexpr int most_trials = 60;
   /// An interpolated trial keeps this share of the bracket from its ends.
   static constexpr double margin = 1e-3;
 

@@ -23,7 +23,8 @@ class QuadraticModelRule final : public StepRule {
       if (std::isfinite(line.at(alpha, Want::gradient).change)) return alpha;
     }
     Bracketing search(line, 1e-4, 0.1, Want::gradient);
-    return search.search(alpha != no_step ? alpha : first_trial(line, state, proposal));
+    return search.search(alpha != no_step ? alpha : first_trial(line, state, proposal),
+                         state.peer.most_trials);
   }
 };
 

@@ -58,7 +58,13 @@ def _has_index(scan: Scan, rows: list[Row], first: np.ndarray[Any, Any], request
     if not _counts(first):
         if (is_named or is_unnamed) and _counts(np.sort(first.real)):
             raise Doubt(f"{scan.quote(rows[0].line)}, and the index is out of order; sort by it")
-        return is_named and (not header[0] or bool(np.all(first == first.real.round())))
+        are_whole = bool(np.all(first == first.real.round()))
+        if request.rows is None and _are_integers(header[1:]):
+            # It may be a row of A that has lost its first cell.
+            return (
+                is_named and are_whole and first[0].real >= 0 and bool(all(np.diff(first.real) > 0))
+            )
+        return is_named and (are_whole or (not header[0] and request.rows is not None))
     if is_named or is_unnamed or request.rows is None:
         return True
     if len(rows) < 2 or not all(_are_integers(scan.cells(row.line)[:1]) for row in rows):
@@ -77,7 +83,7 @@ def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
     is_even = bool(np.all(widths == usual))
     if is_even:
         table, notes = scan.values(rows).reshape(len(rows), usual), []
-        may_have_index = rows[0].label in (None, "") and usual > 1
+        may_have_index = not (rows[0].label and rows[0].is_led) and usual > 1
         if (
             may_have_index
             and request.fits((len(rows), usual - 1))
@@ -98,7 +104,9 @@ def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
         )
     wanted = "square" if request.rows is None else f"of {request.rows} rows, as A is"
     cure = "; a list of entries needs a %%MatrixMarket header" * (request.rows is None)
-    skipped = f"; {scan.quote(scan.text_lines[0])} and was taken as text" if scan.text_lines else ""
+    after = [line for line in scan.text_lines if line > rows[-1].line]
+    nearest = after[:1] or scan.text_lines[-1:]
+    skipped = "".join(f"; {scan.quote(line)} and was taken as text" for line in nearest)
     raise ValueError(
         f"lines {rows[0].line + 1} to {rows[-1].line + 1} hold a table of {len(rows)} x {usual}, "
         f"but {request.name} must be {wanted}{skipped or cure}"
@@ -108,7 +116,7 @@ def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
 def _is_heading(scan: Scan, request: Request) -> bool:
     """Whether the first row numbers the columns, as from pandas, or gives the size."""
     first, *rest = scan.rows
-    cells = scan.cells(first.line)[first.label is not None :]
+    cells = scan.cells(first.line)[first.label is not None and first.is_led :]
     if not rest or not _are_integers(cells):
         return False
     numbers, width = list(map(int, cells)), rest[0].width
@@ -131,7 +139,7 @@ def arrange(scan: Scan, request: Request) -> Reading:
     rows = scan.rows[has_heading:]
     table, notes = _rectangle(scan, rows, request)
     if any(row.label for row in rows):
-        notes.append("skipped the first column, of labels")
+        notes.append("skipped a column of labels")
     if skipped := sorted(scan.text_lines + [scan.rows[0].line] * has_heading):
         notes.insert(0, f"skipped {_lines(skipped)}, as a header or other text")
     if scan.dialect.mark == ",":

@@ -18,6 +18,7 @@ class Row(NamedTuple):
     start: int  # in the values
     width: int
     label: str | None
+    is_led: bool  # by its label, which else ends it
 
 
 @dataclass
@@ -62,22 +63,36 @@ class Scan:
     def _take(self, number: int, line: str) -> None:
         if not (cells := self.dialect.split(line)):
             return
-        start, label = len(self._real), None
+        start, label, is_led = len(self._real), None, True
         if (plain := self.dialect.plain_numbers(line, cells)) is not None:
             self._real.extend(plain)
         else:
+            if self.text_lines and not self.rows and not any(map(unquoted, cells)):
+                return
+            if self._ends_with_remark(cells):
+                label, is_led = unquoted(cells.pop()), False
             if not self._is_data(cells):
                 self.text_lines.append(number)
                 return
             parsed = [self.dialect.numbers(cell) for cell in cells if unquoted(cell)]
             if not unquoted(cells[0]) or parsed[0] is None:
-                label = unquoted(cells[0])
+                label, is_led = unquoted(cells[0]), True
             for value in (each for numbers in parsed for each in numbers or ()):
                 if isinstance(value, complex):
                     self._imaginary[len(self._real)] = value.imag
                 self._real.append(value.real)
-        self.rows.append(Row(number, start, len(self._real) - start, label))
+        self.rows.append(Row(number, start, len(self._real) - start, label, is_led))
         self.score += 1
+
+    def _ends_with_remark(self, cells: list[str]) -> bool:
+        """After a space, a word may be a part of the number, such as its unit."""
+        if self.dialect.separator == " " or len(cells) < 2 or not unquoted(cells[-1]):
+            return False
+        try:
+            is_text = is_label(cells[-1]) and self.dialect.numbers(cells[-1]) is None
+            return is_text and self.dialect.numbers(cells[-2]) is not None
+        except BadCell:
+            return False
 
     def _is_data(self, cells: list[str]) -> bool:
         """Whether the cells are numbers, after a label or empty cells if there are any."""
@@ -110,7 +125,7 @@ class Scan:
                 self.text_lines.append(self.rows.pop(end).line)
         self.text_lines.sort()
         for row in filter(is_odd, self.rows):
-            self.error = self.error or f"{self.quote(row.line)}, which does not start with a number"
+            self.error = self.error or f"{self.quote(row.line)}, which is not a row of numbers"
 
     def _require_one_block(self) -> None:
         for line in self.text_lines:

@@ -43,13 +43,13 @@ class HierarchyBuilder {
   /// Returns nothing if A turns out not to be positive semidefinite.
   std::optional<Hierarchy> build(RowView a, const Matrix& near_null) {
     // The coarsest factor takes at most size³/6 multiplications, which is 20 for each entry of A.
-    const double small = std::cbrt(120.0 * a.entries());
+    const double coarse_enough = std::cbrt(120.0 * a.entries());
     Grid grid = finest_grid(a, near_null);
     Buffer<double> fine_scales;
     SparseRows<float> p;
     for (;;) {
       if (!find_scales(grid)) return std::nullopt;
-      const bool is_last = !made_.levels.empty() && grid.size() <= small;
+      const bool is_last = !made_.levels.empty() && grid.size() <= coarse_enough;
       SparseRows<float> next_p;
       std::optional<Grid> coarse = is_last ? std::nullopt : coarsen(grid, next_p);
       if (is_last && !factor(grid)) return std::nullopt;

@@ -1,0 +1,126 @@
+"""The inverse Hessian at the end of a run, from which people take standard errors."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from thalweg import _backend
+from thalweg._base.arguments import Array
+
+_MOST_CALLS = 20_000
+_MOST_UNKNOWNS = 2000
+_STEP = 1e-4  # ε^¼ suits second differences, and leaves digits in a gradient of single precision
+
+
+@dataclass
+class Curvature:
+    """What is needed to measure the Hessian. The steps of a run seldom show all of it."""
+
+    value: Callable[[Array], float]
+    gradient: Callable[[Array], Array] | None
+    x: Array
+    f: float
+    extent: Array
+    """The largest magnitude that each entry of x has had."""
+    box: tuple[Array, Array]
+    pairs: Sequence[tuple[Array, Array]]
+    is_dense: bool
+
+    def inverse(self, optimize: Any) -> Any:
+        """In SciPy's type for the method."""
+        n = len(self.x)
+        root = self._measured_root()
+        if self.is_dense:
+            try:
+                _backend.core.require_memory(24.0 * n * n, "hess_inv", "")
+            except MemoryError:
+                pass
+            else:
+                return self._from_pairs() if root is None else root @ root.T
+        if root is None:
+            steps, changes = np.reshape(self.pairs, (-1, 2, n)).swapaxes(0, 1)
+            return optimize.LbfgsInvHessProduct(steps, changes)
+        # The updates by n conjugate steps give the inverse itself.
+        return optimize.LbfgsInvHessProduct(root.T, np.linalg.inv(root))
+
+    def _from_pairs(self) -> Array:
+        inverse = np.eye(len(self.x))
+        for s, y in list(self.pairs)[-1:]:
+            inverse *= s @ y / (y @ y)
+        for s, y in self.pairs:
+            inverse -= np.outer(s / (s @ y), y @ inverse)
+            inverse -= np.outer(inverse @ y - s, s / (s @ y))
+        return inverse
+
+    def _measured_root(self) -> Array | None:
+        """Z with ZZᵀ = H⁻¹, unless that is too dear or H is not positive definite."""
+        free = np.flatnonzero(self.box[0] < self.box[1])
+        calls = len(free) * (4 if self.gradient else len(free) + 1)
+        if calls > _MOST_CALLS or len(self.x) > _MOST_UNKNOWNS or not np.isfinite(self.f):
+            return None
+        with np.errstate(all="ignore"):
+            if not np.isclose(self.value(self.x), self.f, 1e-5, 1e-12):
+                text = "fun has changed since the run, so hess_inv is only a rough estimate"
+                warnings.warn(text, RuntimeWarning, stacklevel=5)
+                return None
+            steps = np.array([self._step(i) for i in free])
+            scaled = self._scaled_hessian(free, steps)
+        try:
+            lower = np.linalg.cholesky(scaled)
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(lower).all():
+            return None
+        root = np.eye(len(self.x))
+        root[np.ix_(free, free)] = steps[:, None] * np.linalg.inv(lower).T
+        return root
+
+    def _step(self, i: int) -> float:
+        """Long enough for the bend in f to stand out from its rounding."""
+        low, high = (side[i] for side in self.box)
+        size = abs(self.x[i]) if abs(self.x[i]) > 1e-3 * self.extent[i] else 1e-3 * self.extent[i]
+        step = min(_STEP * max(size, 1e-6 * self.extent.max()) or _STEP, (high - low) / 2)
+        for _ in range(12):
+            points = np.tile(self.x, (3, 1))
+            points[:, i] = np.clip(self.x[i], low + step, high - step) + step * np.array([-1, 0, 1])
+            values = [self._value_at(point) for point in points]
+            bend = abs(values[0] - 2 * values[1] + values[2])
+            is_single = all(each == np.float32(each) for each in values)
+            if not np.isfinite(bend):
+                return float(step / 10)
+            if bend > (1e-3 if is_single else 1e-8) * abs(self.f) or 20 * step > high - low:
+                break
+            step *= 10
+        return float(step)
+
+    def _value_at(self, x: Array) -> float:
+        return self.f if np.array_equal(x, self.x) else self.value(np.clip(x, *self.box))
+
+    def _scaled_hessian(self, free: Any, steps: Array) -> Array:
+        """hᵢ·Hᵢⱼ·hⱼ, by central differences about a point that leaves them room."""
+        centre = self.x.copy()
+        centre[free] = np.clip(centre[free], self.box[0][free] + steps, self.box[1][free] - steps)
+        moves = np.zeros((len(free), len(centre)))
+        moves[np.arange(len(free)), free] = steps
+        if (gradient := self.gradient) is not None:
+            sides = [
+                [gradient(np.clip(centre + sign * move, *self.box)) for move in moves]
+                for sign in (1, -1)
+            ]
+            columns = np.subtract(*sides).reshape(moves.shape)[:, free] * steps / 2
+            return np.asarray(columns + columns.T) / 2
+        twice = 2 * self._value_at(centre)
+
+        def bend(move: Array) -> float:
+            return self._value_at(centre + move) + self._value_at(centre - move) - twice
+
+        scaled = np.diag([bend(move) for move in moves])
+        for i, j in zip(*np.tril_indices(len(free), -1), strict=True):
+            both = bend(moves[i] + moves[j])
+            scaled[i, j] = scaled[j, i] = (both - scaled[i, i] - scaled[j, j]) / 2
+        return scaled

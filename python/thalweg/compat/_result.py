@@ -1,0 +1,57 @@
+"""SciPy's result, with a `hess_inv` that costs nothing until it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import scipy.optimize
+
+
+class _Pending:
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.make = make
+
+    def __repr__(self) -> str:
+        return "<measured when it is read>"
+
+
+def _settling(name: str) -> Any:
+    def method(self: LazyResult, *arguments: Any) -> Any:
+        self.settle()
+        return getattr(dict, name)(self, *arguments)
+
+    return method
+
+
+class LazyResult(scipy.optimize.OptimizeResult):  # type: ignore[misc,type-arg,unused-ignore]
+    """A copy or a pickle of it is a plain OptimizeResult."""
+
+    def defer(self, make: Callable[[], Any]) -> None:
+        self["hess_inv"] = _Pending(make)
+
+    def settle(self) -> None:
+        if isinstance(value := dict.get(self, "hess_inv"), _Pending):
+            self["hess_inv"] = value.make()
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "hess_inv":
+            self.settle()
+        return dict.__getitem__(self, name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        if name == "hess_inv":
+            self.settle()
+        return dict.get(self, name, default)
+
+    def __iter__(self) -> Iterator[str]:  # without it, dict(result) would go round __getitem__
+        return dict.__iter__(self)
+
+    def __reduce__(self) -> Any:
+        return scipy.optimize.OptimizeResult, (dict(self),)
+
+    def __repr__(self) -> str:
+        return repr(scipy.optimize.OptimizeResult(dict.items(self)))
+
+    items, values, copy = _settling("items"), _settling("values"), _settling("copy")
+    pop, popitem, setdefault = _settling("pop"), _settling("popitem"), _settling("setdefault")
