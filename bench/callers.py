@@ -35,7 +35,11 @@ def scikit_learn_fits(rng):
         "HuberRegressor": (lm.HuberRegressor(), X, signal + noise**3),
         "Ridge, positive": (lm.Ridge(positive=True), X, y),
         "MLPClassifier": (nn.MLPClassifier((10,), alpha=1.0, **seeded), X, y > 0),
-        "MLPRegressor": (nn.MLPRegressor((8,), "tanh", alpha=1.0, **seeded), points, wave),
+        "MLPRegressor": (
+            nn.MLPRegressor(hidden_layer_sizes=8, activation="tanh", alpha=1.0, **seeded),
+            points,
+            wave,
+        ),
         "GaussianProcessRegressor": (
             gp.GaussianProcessRegressor(1.0 * kernels.RBF() + kernels.WhiteKernel()),
             points,

@@ -1,13 +1,18 @@
 import inspect
+import pickle
 
 import numpy as np
 import pytest
 import scipy.optimize as so
 import scipy.sparse.linalg
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import callers
 import thalweg as tw
-from problems import relative_residual, system
+from problems import relative_residual, seeds, system
+from solve_paths import laplacian
 
 NAMES = [None, "CG", "BFGS", "L-BFGS-B", "Newton-CG"]
 ROSENBROCK = {"fun": so.rosen, "x0": [-1.2, 1, 0.5], "jac": so.rosen_der}
@@ -131,3 +136,156 @@ def test_cg_reports_success_and_breakdown():
     assert relative_residual(A, x, b) <= 1e-5
     assert tw.compat.cg(A - np.median(np.linalg.eigvalsh(A)) * np.eye(30), b)[1] < 0
     assert tw.compat.cg(A, b, maxiter=0)[1] > 0
+
+
+def test_cg_takes_either_sign_of_a_and_m():
+    A, b = system(30)
+    for matrix in (-A, scipy.sparse.csr_array(-A), scipy.sparse.linalg.aslinearoperator(-A)):
+        for M in (None, np.diag(1 / np.diag(A)), np.diag(-1 / np.diag(A))):
+            x, info = tw.compat.cg(matrix, b, M=M)
+            assert (info, relative_residual(-A, x, b) <= 1e-5) == (0, True)
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, scipy.sparse.lil_matrix])
+@pytest.mark.parametrize(("sign", "boundary"), [(1, 0), (-1, 0), (1, 2)])
+def test_cg_takes_identity_rows_for_boundary_values(form, sign, boundary):
+    A, b = sign * 100 * laplacian(7).toarray(), np.ones(49)
+    A[:7], b[:7] = np.eye(49)[:7], boundary
+    x, info = tw.compat.cg(form(A), b, rtol=1e-10)
+    assert info == 0
+    assert_allclose(x, np.linalg.solve(A, b), atol=1e-9)
+
+
+def regression(kind, n, seed):
+    """A negative log-likelihood with its gradient, and its Hessian."""
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-1, 2, n)
+    X = (rng.standard_normal((40 * n, n)) + 0.5) * units
+    signal = X @ (rng.standard_normal(n) * (rng.random(n) < 0.7) / units) / n
+    total, mean, slope, y = {
+        "linear": (lambda z: z**2 / 2, np.array, np.ones_like, rng.normal(signal)),
+        "poisson": (np.exp, np.exp, np.exp, rng.poisson(np.exp(signal))),
+    }[kind]
+
+    def f(w):
+        with np.errstate(all="ignore"):
+            return total(X @ w).sum() - y @ X @ w, X.T @ (mean(X @ w) - y)
+
+    return f, lambda w: X.T * slope(X @ w) @ X
+
+
+@given(
+    st.sampled_from(["linear", "poisson"]),
+    st.integers(1, 12),
+    seeds,
+    st.sampled_from([None, "BFGS", "L-BFGS-B"]),
+    st.booleans(),
+)
+def test_standard_errors_are_right(kind, n, seed, name, has_gradient):
+    f, hessian = regression(kind, n, seed)
+    fun = f if has_gradient else lambda w: f(w)[0]
+    result = tw.compat.minimize(fun, np.zeros(n), method=name, jac=has_gradient)
+    variances = np.diag(result.hess_inv @ np.eye(n))
+    assert_allclose(variances, np.diag(np.linalg.inv(hessian(result.x))), rtol=0.01)
+
+
+@pytest.mark.parametrize("n", [1, 150])
+def test_the_inverse_hessian_costs_no_call_until_it_is_read(n):
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return 500 * np.sum((x - 3) ** 2), 1000 * (x - 3), "anything more"
+
+    result = tw.compat.minimize(f, np.zeros(n), jac=True)
+    assert "hess_inv" in repr(result)
+    assert len(calls) == result.nfev
+    for copy in (dict(result), pickle.loads(pickle.dumps(result))):
+        assert type(copy["hess_inv"]) is np.ndarray
+        assert_allclose(copy["hess_inv"], np.eye(n) / 1000, atol=1e-9)
+
+
+def test_a_function_that_has_changed_is_not_measured():
+    centre = np.array([3.0])
+    result = tw.compat.minimize(lambda x: np.cosh(x - centre).sum(), [2.0])
+    centre += 5
+    with pytest.warns(RuntimeWarning, match="changed"):
+        assert result.hess_inv == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("jac", "options", "step"),
+    [(None, {"eps": 1e-3}, 1e-3), ("2-point", {"finite_diff_rel_step": 1e-3}, 2e-3)],
+)
+def test_differences_take_the_given_step(jac, options, step):
+    seen = []
+    result = tw.compat.minimize(
+        lambda x: seen.append(x[0]) or np.cosh(x[0] - 1), [2], jac=jac, options=options
+    )
+    assert np.isclose(np.abs(np.subtract(seen, 2)), step, rtol=1e-9).any()
+    assert result.x == pytest.approx(1, abs=1e-5)
+
+
+def test_maxls_and_hess_inv0_steer_the_run():
+    assert not tw.compat.minimize(
+        so.rosen, [-1.2, 1], jac=so.rosen_der, method="L-BFGS-B", options={"maxls": 1}
+    ).success
+    A, b = system(20, 1e6)
+    options = {"hess_inv0": np.linalg.inv(A), "maxiter": 2}
+    result = tw.compat.minimize(
+        lambda x: (x @ A @ x / 2 - b @ x, A @ x - b), 0 * b, jac=True, options=options
+    )
+    assert relative_residual(A, result.x, b) < 1e-6
+
+
+def test_hessians_are_counted():
+    points = []
+    result = tw.compat.minimize(
+        method="Newton-CG", hess=lambda x: points.append(x) or so.rosen_hess(x), **ROSENBROCK
+    )
+    assert result.nhev == len(points) > 0
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"bounds": [(np.nan, 2), (np.array([0.0]), np.array([np.nan])), (None, None)]},
+        {"bounds": [(1, 1)] * 3},
+        {"options": {"maxiter": 100.5, "gtol": 1e-7, "norm": -np.inf}},
+        {"options": {"c1": 0.6}},
+    ],
+)
+def test_what_scipy_accepts_will_do(arguments):
+    result = tw.compat.minimize(**ROSENBROCK, **arguments)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_constant_in_f_does_not_pass_for_a_stall():
+    result = tw.compat.minimize(
+        lambda x: so.rosen(x) + 1e9,
+        [-1.2, 1],
+        jac=so.rosen_der,
+        method="L-BFGS-B",
+        options={"gtol": 1e-5},
+    )
+    assert_allclose(result.x, 1, atol=1e-3)
+
+
+def test_a_saddle_that_symmetry_leads_to_is_left():
+    def f(x):
+        return so.rosen(x[:2]) + (x[2] ** 2 - 1) ** 2, [
+            *so.rosen_der(x[:2]),
+            4 * x[2] * (x[2] ** 2 - 1),
+        ]
+
+    assert tw.compat.minimize(f, [-1.2, 1, 0], jac=True).fun < 1e-8
+
+
+def test_real_callers_get_no_new_warning_and_as_good_a_fit():
+    pytest.importorskip("sklearn")
+    pytest.importorskip("statsmodels")
+    for name, (theirs, ours) in callers.compare(0).items():
+        assert ours[2] <= theirs[2], name
+        assert ours[1] <= theirs[1] + (0.1 if "MLP" in name else 1e-5) * abs(theirs[1]), name
+        assert ours[0] <= 3 * theirs[0], name

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <Eigen/SparseCore>
 #include <cmath>
+#include <vector>
 
 #include "thalweg/core/types.hpp"
 
@@ -17,6 +19,21 @@ inline Matrix decaying(Index n, double rho = 0.8) {
   });
 }
 
+/// The five-point Laplacian of a square.
+inline Eigen::SparseMatrix<double> grid(int side) {
+  const int n = side * side;
+  std::vector<Eigen::Triplet<double>> entries;
+  for (int i = 0; i < n; ++i) {
+    entries.emplace_back(i, i, 4);
+    for (const int j : {i % side > 0 ? i - 1 : -1, i - side}) {
+      if (j >= 0) entries.insert(entries.end(), {{i, j, -1}, {j, i, -1}});
+    }
+  }
+  Eigen::SparseMatrix<double> a(n, n);
+  a.setFromTriplets(entries.begin(), entries.end());
+  return a;
+}
+
 inline Vector wave(Index n) {
   return Vector::NullaryExpr(n, [](Index i) { return std::cos(static_cast<double>(i * i)); });
 }
@@ -28,7 +45,7 @@ inline double valley(const Vector& x, Vector& g) {
   return (x[0] - 2) * (x[0] - 2) + 30 * gap * gap;
 }
 
-inline bool near(const Matrix& actual, const Matrix& expected, double tolerance) {
+inline bool is_close(const Matrix& actual, const Matrix& expected, double tolerance) {
   return ((actual - expected).array().abs() <= tolerance).all();
 }
 

@@ -8,7 +8,7 @@
 
 using namespace thalweg;
 using Eigen::Vector2d;
-using problems::near;
+using problems::is_close;
 
 namespace release {
 
@@ -88,7 +88,7 @@ TEST(released_options_of_minimize_keep_their_order) {
   const MinimizeResult result = minimize(problems::valley, Vector2d(-1, 3), options);
   CHECK(result.status == Status::converged_gradient && result.success());
   CHECK(std::string(to_string(result.status)) == "CONVERGED_GRADIENT");
-  CHECK(near(result.x, Vector2d(1, 1), 1e-6) && near(result.jac, Vector2d(-2, 0), 1e-5));
+  CHECK(is_close(result.x, Vector2d(1, 1), 1e-6) && is_close(result.jac, Vector2d(-2, 0), 1e-5));
   CHECK(calls == result.nit && result.njev == result.nfev && !result.message.empty());
   const auto& [x, fun, grad_norm, step] = result.history;
   CHECK(x.size() == 2 * fun.size() && grad_norm.size() == step.size() + 1);
@@ -103,13 +103,13 @@ TEST(released_methods_and_steps_keep_their_settings) {
        {Step{Auto{}}, Step{Fixed{0.5}}, Step{schedule}, Step{Exact{}}, Step{QuadraticModel{}},
         Step{Armijo{1, 0.5, 1e-4}}, Step{BarzilaiBorwein{}}}) {
     options.step = step;
-    CHECK(near(minimize(f, Vector2d(0, 2), options).x, Vector2d(1, 1), 1e-8));
+    CHECK(is_close(minimize(f, Vector2d(0, 2), options).x, Vector2d(1, 1), 1e-8));
   }
   options.step = Auto{};
   for (const Method& method : {Method{Steepest{}}, Method{Coordinate{}}, Method{LBFGS{5}},
                                Method{BFGS{}}, Method{Newton{}}}) {
     options.method = method;
-    CHECK(near(minimize(f, Vector2d(0, 2), options).x, Vector2d(1, 1), 1e-8));
+    CHECK(is_close(minimize(f, Vector2d(0, 2), options).x, Vector2d(1, 1), 1e-8));
   }
 }
 
@@ -131,8 +131,9 @@ TEST(released_objectives_keep_their_arguments) {
   const Matrix a = Vector2d(2, 4).asDiagonal();
   const MatrixFree product{2, [&](const Vector& v, Vector& av) { av = a * v; }};
   const Vector zero = Vector::Zero(2);
-  CHECK(near(minimize(Quadratic(product, Vector2d(-2, -8), 9, 1), zero).x, Vector2d(1, 2), 1e-9));
-  CHECK(near(minimize(LeastSquares(a, Vector2d(4, 5), 4, 1), zero).x, Vector2d(1, 1), 1e-9));
+  CHECK(
+      is_close(minimize(Quadratic(product, Vector2d(-2, -8), 9, 1), zero).x, Vector2d(1, 2), 1e-9));
+  CHECK(is_close(minimize(LeastSquares(a, Vector2d(4, 5), 4, 1), zero).x, Vector2d(1, 1), 1e-9));
   CHECK(minimize(Logistic(a, Vector2d(1, 0), 1, 1), zero).success());
 }
 
@@ -143,12 +144,12 @@ TEST(released_options_and_results_of_solve_keep_their_fields) {
       1e-10, 0,     Preconditioner{halve}, Precision::full, 9, 60.0, Callback{}, Record::scalars, 1,
       [] {}, Comm{}};
   const SolveResult one = solve(a, Vector2d(2, 8), Vector2d(0, 1), options);
-  CHECK(one.status == Status::converged_residual && near(one.x, Vector2d(1, 2), 1e-9));
+  CHECK(one.status == Status::converged_residual && is_close(one.x, Vector2d(1, 2), 1e-9));
   CHECK(one.jac.norm() + one.residual_norm + one.error_estimate < 1e-8);
   CHECK(one.condition_estimate >= 1 && std::string(one.precondition) == "operator");
   CHECK(std::string(one.precision) == "double");
   LinearSolver solver(a, options);
   const BlockSolveResult& block = solver.solve(a);
-  CHECK(near(block.x, Matrix::Identity(2, 2), 1e-9) && block.residual_norm.size() == 2);
+  CHECK(is_close(block.x, Matrix::Identity(2, 2), 1e-9) && block.residual_norm.size() == 2);
   CHECK(solver.progress().nit == block.nit && solver.abandon().x.cols() == 2);
 }

@@ -3,7 +3,7 @@
 #include "thalweg/thalweg.hpp"
 
 using namespace thalweg;
-using problems::near;
+using problems::is_close;
 
 TEST(every_size_is_solved) {
   for (Index n = 1; n < 40; ++n) {
@@ -11,7 +11,7 @@ TEST(every_size_is_solved) {
     const Vector solution = problems::wave(n);
     const auto result = solve(a, a * solution);
     CHECK(result.status == Status::converged_residual);
-    CHECK(near(result.x, solution, 1e-5));
+    CHECK(is_close(result.x, solution, 1e-5));
   }
 }
 
@@ -21,11 +21,11 @@ TEST(any_dense_eigen_type_will_do) {
   const Vector solution = problems::wave(21);
   const Vector b = a * solution;
   const Eigen::Matrix<double, -1, -1, Eigen::RowMajor> by_rows = a;
-  CHECK(near(solve(by_rows, b).x, solution, 1e-5));
-  CHECK(near(solve(large.topLeftCorner(21, 21), b).x, solution, 1e-5));
-  CHECK(near(solve(Eigen::Map<const Matrix>(a.data(), 21, 21), b).x, solution, 1e-5));
-  CHECK(near(solve(2 * a, b).x, solution / 2, 1e-5));
-  CHECK(near(solve(Eigen::MatrixXf(a.cast<float>()), b).x, solution, 1e-4));
+  CHECK(is_close(solve(by_rows, b).x, solution, 1e-5));
+  CHECK(is_close(solve(large.topLeftCorner(21, 21), b).x, solution, 1e-5));
+  CHECK(is_close(solve(Eigen::Map<const Matrix>(a.data(), 21, 21), b).x, solution, 1e-5));
+  CHECK(is_close(solve(2 * a, b).x, solution / 2, 1e-5));
+  CHECK(is_close(solve(Eigen::MatrixXf(a.cast<float>()), b).x, solution, 1e-4));
 }
 
 TEST(sparse_matrices_and_callables_will_do) {
@@ -33,15 +33,15 @@ TEST(sparse_matrices_and_callables_will_do) {
   Eigen::SparseMatrix<double> a = dense.sparseView(1, 1e-3);
   const Vector solution = problems::wave(40);
   const Vector b = a * solution;
-  CHECK(
-      near(solve([&](const Vector& v, Vector& product) { product = a * v; }, b).x, solution, 1e-6));
+  CHECK(is_close(solve([&](const Vector& v, Vector& product) { product = a * v; }, b).x, solution,
+                 1e-6));
   const Eigen::Map<const Eigen::SparseMatrix<double>> map(40, 40, a.nonZeros(), a.outerIndexPtr(),
                                                           a.innerIndexPtr(), a.valuePtr());
   LinearSolver in_place(map, {1e-10, 0, Precondition::none});
   a *= 2;
-  CHECK(near(in_place.solve(b).x, solution / 2, 1e-8));
+  CHECK(is_close(in_place.solve(b).x, solution / 2, 1e-8));
   a.uncompress();
-  CHECK(near(solve(a, b).x, solution / 2, 1e-6));
+  CHECK(is_close(solve(a, b).x, solution / 2, 1e-6));
 }
 
 TEST(every_preconditioner_works_on_every_storage) {
@@ -53,8 +53,8 @@ TEST(every_preconditioner_works_on_every_storage) {
     for (const auto kind : {Precondition::jacobi, Precondition::ichol, Precondition::lowrank,
                             Precondition::cholesky}) {
       const SolveOptions options{1e-10, 0, kind, Precision::mixed};
-      CHECK(near(solve(a, Matrix(a * solution), options).x, solution, 1e-7));
-      CHECK(near(solve(arrow, Matrix(arrow * solution), options).x, solution, 1e-7));
+      CHECK(is_close(solve(a, Matrix(a * solution), options).x, solution, 1e-7));
+      CHECK(is_close(solve(arrow, Matrix(arrow * solution), options).x, solution, 1e-7));
     }
   }
 }
@@ -70,7 +70,7 @@ TEST(a_temporary_matrix_is_kept) {
     LeastSquares squares(make(), b);
     Logistic logistic(make(), Vector::Ones(30));
     const Matrix litter = Matrix::Constant(30, 30, 9);  // takes the place of one that was freed
-    CHECK(near(solver.solve(b).x, solution, 1e-6));
+    CHECK(is_close(solver.solve(b).x, solution, 1e-6));
     Vector g(30);
     quadratic.value(solution, g);
     CHECK(g.norm() < 1e-12 && squares.value(solution, g) < 1e-24);
@@ -98,4 +98,39 @@ TEST(solve_refuses_misuse) {
   CHECK(check::refuses([&] { solve(Matrix{{1, 2}, {3, 4}}, b); }, "not symmetric"));
   CHECK(check::refuses([&] { solve(Matrix(Matrix::Ones(2, 3)), b); }, "square"));
   CHECK(check::refuses([&] { solve(problems::decaying(3), b); }, "b has 2 rows"));
+}
+
+TEST(multigrid_takes_near_null_vectors_and_new_values) {
+  Eigen::SparseMatrix<double> a = problems::grid(40);
+  const Vector b = problems::wave(a.rows());
+  SolveOptions options;
+  options.precondition = Precondition::amg;
+  for (const Index vectors : {0, 1}) {
+    options.near_null = Matrix::Ones(a.rows(), vectors);
+    LinearSolver solver(a, options);
+    CHECK(solver.solve(b).nit < 20);
+    a *= 2;
+    solver.update(a);
+    CHECK((b - a * solver.solve(b).x).norm() <= 1e-8 * b.norm());
+  }
+}
+
+TEST(a_change_in_place_is_no_false_success) {
+  for (const bool is_upper : {false, true}) {
+    Matrix a = problems::decaying(20);
+    const Vector b = problems::wave(20);
+    LinearSolver solver(a);
+    solver.solve(b);
+    (is_upper ? a(0, 5) : a(5, 0)) += 0.01;
+    const SolveResult& result = solver.solve(b);
+    CHECK(!result.success() || (b - a * result.x).norm() <= 1e-8 * b.norm());
+  }
+}
+
+TEST(a_penalty_and_a_singular_matrix_get_their_answers) {
+  const Matrix held{{1e30, -1, 0}, {-1, 2, -1}, {0, -1, 2}};
+  CHECK((solve(held, Vector{{1e30, 0, 0}}).x - Vector{{1, 2.0 / 3, 1.0 / 3}}).norm() < 1e-7);
+  const SolveResult result = solve(Matrix{{1, -1}, {-1, 1}}, Vector{{1.0, 0.0}});
+  CHECK(result.status == Status::not_positive_definite);
+  CHECK((result.x - Vector{{0.25, -0.25}}).norm() < 1e-7);
 }

@@ -30,7 +30,7 @@ TEST(a_factorisation_is_shared_among_threads) {
   const Vector solution = problems::wave(300);
   SolveOptions options{1e-10, 0, Precondition::cholesky};
   options.threads = 2;
-  CHECK(problems::near(solve(a, a * solution, options).x, solution, 1e-7));
+  CHECK(problems::is_close(solve(a, a * solution, options).x, solution, 1e-7));
 }
 
 TEST(concurrent_solves_repeat_bit_for_bit) {
@@ -41,8 +41,19 @@ TEST(concurrent_solves_repeat_bit_for_bit) {
   options.threads = 3;
   const auto run = [&] { return solve(a, b, options).x; };
   const Vector alone = run();
-  CHECK(problems::near(alone, solution, 1e-6));
+  CHECK(problems::is_close(alone, solution, 1e-6));
   auto other = std::async(std::launch::async, run);
   CHECK(run() == alone);
   CHECK(other.get() == alone);
+}
+
+TEST(multigrid_and_the_sparse_factor_share_their_work) {
+  const Eigen::SparseMatrix<double> a = problems::grid(150);
+  const Vector b = problems::wave(a.rows());
+  SolveOptions options;
+  options.threads = 3;
+  for (const Precondition kind : {Precondition::amg, Precondition::cholesky}) {
+    options.precondition = kind;
+    CHECK((b - a * solve(a, b, options).x).norm() <= 1e-8 * b.norm());
+  }
 }

@@ -170,3 +170,60 @@ def test_groups_of_ranks_solve_their_own_systems_and_leave_messages_alone():
     group.send("mine", group.rank)
     assert pending.wait() == "mine"
     assert_allclose(result.x, np.linalg.solve(A, b)[part], atol=1e-7)
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_each_block_may_use_multigrid(split):
+    A, b = grid(60)
+    aided, plain = (solved(A, b, split, precondition=kind) for kind in ("amg", None))
+    assert aided.nit < plain.nit / 2
+    assert relative_residual(A, whole(aided.x), b) <= 1e-8
+
+
+def test_a_kept_solver_follows_a_change_on_one_rank_and_survives_an_error():
+    A, b = grid(20)
+    part = own(400)
+    rows = A[part]
+    solver = tw.LinearSolver(rows, comm=WORLD, precondition="amg")
+    assert relative_residual(A, whole(solver.solve(b[part]).x), b) <= 1e-8
+    if RANK == 0:
+        rows.data[0] += 1
+    A[0, 0] += 1
+    with pytest.raises(ValueError, match="NaN"):
+        solver.solve(b[part] * (np.nan if RANK == 0 else 1))
+    assert relative_residual(A, whole(solver.solve(b[part]).x), b) <= 1e-8
+    with pytest.raises(TypeError, match="array of numbers"):
+        solver.update("text" if RANK == 0 else rows)
+    solver.update(2 * rows)
+    assert relative_residual(2 * A, whole(solver.solve(b[part]).x), b) <= 1e-8
+    assert solver.aspreconditioner().shape == (len(b[part]),) * 2
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_a_penalty_on_one_rank_does_not_hide_the_others(split):
+    A, b = grid(12)
+    A = A.toarray()
+    A[0, 0] = b[0] = 1e30
+    expected = np.linalg.solve(A / np.diag(A)[:, None], b / np.diag(A))
+    assert_allclose(whole(solved(A, b, split).x), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("precondition", ["auto", "cholesky"])
+def test_a_singular_system_gets_its_least_squares_solution(split, precondition):
+    A, b = grid(12)
+    A = scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.sum(axis=1)))
+    assert solved(A, b - b.mean() + 1e-9, split, precondition=precondition).success
+    result = solved(A, b, split, precondition=precondition)
+    assert "least-squares" in result.message
+    assert relative_residual(A, whole(result.x), b - b.mean()) <= 1e-7
+
+
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("form", ["by rows", "csr"])
+def test_a_computed_inverse_is_judged_as_given(split, form):
+    A = np.linalg.inv(system(40, 1e9)[0])
+    b = A @ np.cos(np.arange(40))
+    result = solved(A, b, split, FORMS[form])
+    assert result.success
+    assert relative_residual(A, whole(result.x), b) <= 1.01e-8

@@ -1,7 +1,6 @@
 """A pytest plugin that runs the installed SciPy's own tests on thalweg.compat.
 
-    PYTHONPATH=tests/scipy_suite pytest -p redirect -c /dev/null --pyargs MODULE ...
-
+See .ci/scipy-suite.
 Only the tests that reach Thalweg count. Only those in expected_failures.txt may fail.
 """
 

@@ -90,7 +90,7 @@ class Curvature:
             points[:, i] = np.clip(self.x[i], low + step, high - step) + step * np.array([-1, 0, 1])
             values = [self._value_at(point) for point in points]
             bend = abs(values[0] - 2 * values[1] + values[2])
-            is_single = all(each == np.float32(each) for each in values)
+            is_single = all(each == float(np.float32(each)) for each in values)
             if not np.isfinite(bend):
                 return float(step / 10)
             if bend > (1e-3 if is_single else 1e-8) * abs(self.f) or 20 * step > high - low:

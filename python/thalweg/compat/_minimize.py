@@ -16,7 +16,7 @@ from thalweg._base.optional import require
 from thalweg._objectives.built_in import BuiltIn
 from thalweg._objectives.functions import describe_objective
 from thalweg.compat._curvature import Curvature
-from thalweg.compat._options import SCIPY_GTOL, box, translate
+from thalweg.compat._options import SCIPY_FTOL, SCIPY_GTOL, box, keeps_default_ftol, translate
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}
@@ -63,6 +63,11 @@ def _to_scipy(result: tw.Result, by_default: bool) -> Any:
     status = 0 if success else _CODES.get(result.status, _NO_PROGRESS)
     message = _OPENINGS.get(result.status, "") + result.message
     return LazyResult(success=success, status=status, message=message, **figures)
+
+
+def _conclude(result: tw.Result, reason: str) -> None:
+    result.status = tw.Status.CONVERGED_FUNCTION
+    result.message = f"Converged after {result.nit} iterations: {reason}."
 
 
 def _evaluators(fun: Any, args: Any, jac: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -144,7 +149,14 @@ def minimize(
     )
     limits = None if bounds is None else SimpleNamespace(lb=low, ub=high)
     settings |= {"jac": jac, "bounds": limits, "callback": watcher, "history": bool(return_all)}
+    watcher.least_fall = SCIPY_FTOL * keeps_default_ftol(name, settings)
+    if is_fixed := np.array_equal(low, high):
+        settings["maxfev"] = 1
     result = tw.minimize(fun, start, args, **settings | seconds)
+    if watcher.has_stalled:
+        _conclude(result, f"the last step lowered f by less than {SCIPY_FTOL} of its size")
+    elif is_fixed and np.isfinite(result.fun):
+        _conclude(result, "the bounds fix every unknown")
 
     converted = _to_scipy(result, settings["rtol"].accuracy is not None)
     if not jac and not isinstance(fun, BuiltIn):  # no difference can be taken between equal bounds

@@ -13,7 +13,7 @@ from thalweg._minimize.bounds import describe_bounds
 from thalweg._minimize.plan import Peer, PeerAccuracy
 
 SCIPY_GTOL = 1e-5
-_SCIPY_FTOL = 2.2e-9
+SCIPY_FTOL = 2.2e-9
 _MOST_TRIALS = 1000
 _QUIET = ("iprint", "workers")  # they change no result
 
@@ -30,8 +30,9 @@ def _tests(name: str, tol: float | None, options: dict[str, Any]) -> dict[str, A
     settings = {key: options.pop(key) for key in ("rtol", "gtol", "norm", "xtol") if key in options}
     if real(settings.get("norm", 1), "norm") < 0:
         settings["norm"] = math.inf  # which implies it; the smallest entry proves nothing
-    if ftol := real(options.pop("ftol", 0.0), "ftol"):
-        settings["ftol"] = settings["fatol"] = ftol / 2  # which implies |Δf| ≤ ftol·max(|f|, 1)
+    if "ftol" in options:
+        half = real(options.pop("ftol"), "ftol") / 2  # which implies |Δf| ≤ ftol·max(|f|, 1)
+        settings["ftol"] = settings["fatol"] = half or None
     if options.get("xrtol") == 0:
         del options["xrtol"]
     return settings
@@ -85,15 +86,21 @@ def translate(
     for key in _QUIET:
         options.pop(key, None)
     accuracy = None
-    if not {"rtol", "gtol", "ftol", "xtol"} & settings.keys():
+    if all(settings.get(test) is None for test in ("rtol", "gtol", "ftol", "xtol")):
         # Ten times as strict as SciPy's default tests, so that a run ends no sooner than SciPy's.
         is_lbfgs = name == "lbfgs" or (name == "auto" and is_bounded)
-        accuracy = PeerAccuracy(1e-3, SCIPY_GTOL / 10, _SCIPY_FTOL / 10 if is_lbfgs else 0.0)
+        accuracy = PeerAccuracy(1e-3, SCIPY_GTOL / 10, SCIPY_FTOL / 10 if is_lbfgs else 0.0)
     trials = (
         min(count(options.pop("maxls"), "maxls", 1), _MOST_TRIALS) if "maxls" in options else None
     )
     steps = _difference_steps(options, jac, n)
     return settings | {"rtol": Peer(settings.get("rtol"), accuracy, trials, *steps)}
+
+
+def keeps_default_ftol(name: str, settings: dict[str, Any]) -> bool:
+    """Callers of L-BFGS-B that ask for no extra accuracy count on that test to end a slow run."""
+    gtol = real(settings.get("gtol", 0.0), "gtol")
+    return name == "lbfgs" and "ftol" not in settings and gtol >= SCIPY_GTOL
 
 
 def box(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

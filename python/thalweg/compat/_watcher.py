@@ -28,13 +28,16 @@ class Watcher:
         self, optimize: Any, callback: Callable[..., Any] | None, start: Array, pairs: int
     ) -> None:
         self.extent = np.abs(start).ravel()
+        self.least_fall = 0.0
+        self.has_stalled = False
+        self._first_f = self._last_f = np.inf
         self._optimize = optimize
         self._callback = callback
         self._wants_result = callback is not None and _wants_result(callback)
         self.pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=pairs)
         self._last: tuple[Array, Array] | None = None
 
-    def __call__(self, state: Iterate) -> None:
+    def __call__(self, state: Iterate) -> bool:
         if self.pairs.maxlen:
             self._learn(state.x.flatten(), state.jac.flatten())
         if self._callback is not None and self._wants_result:
@@ -43,6 +46,12 @@ class Watcher:
             )
         elif self._callback is not None:
             self._callback(state.x)
+        if self.least_fall:
+            # Against the fall so far too, so that a constant in f does not end the run.
+            scale = min(max(abs(state.fun), 1.0), self._first_f - state.fun)
+            self.has_stalled = self._last_f - state.fun < self.least_fall * scale
+            self._first_f, self._last_f = state.fun if state.nit == 1 else self._first_f, state.fun
+        return self.has_stalled
 
     def _learn(self, x: Array, g: Array) -> None:
         if self._last is not None:

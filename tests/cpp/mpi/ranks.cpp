@@ -8,7 +8,7 @@
 #include "thalweg/mpi.hpp"
 
 using namespace thalweg;
-using problems::near;
+using problems::is_close;
 
 namespace {
 
@@ -54,14 +54,14 @@ TEST(dense_and_sparse_rows_give_the_slice_of_x) {
   const Vector b = own.of(a * solution);
   const auto rows = a.middleRows(own.first, own.size);
   auto options = shared<SolveOptions>();
-  CHECK(near(solve(rows, b, options).x, own.of(solution), 1e-6));
-  CHECK(near(solve(Eigen::MatrixXf(rows.cast<float>()), b, options).x, own.of(solution), 1e-5));
+  CHECK(is_close(solve(rows, b, options).x, own.of(solution), 1e-6));
+  CHECK(is_close(solve(Eigen::MatrixXf(rows.cast<float>()), b, options).x, own.of(solution), 1e-5));
 
   const Eigen::SparseMatrix<double> sparse = rows.sparseView(1, 1e-9);
   options.precondition = Precondition::ichol;
   LinearSolver solver(sparse, options);
-  CHECK(near(solver.solve(b).x, own.of(solution), 1e-6));
-  CHECK(near(solver.solve(2 * b).x, 2 * own.of(solution), 1e-6));
+  CHECK(is_close(solver.solve(b).x, own.of(solution), 1e-6));
+  CHECK(is_close(solver.solve(2 * b).x, 2 * own.of(solution), 1e-6));
 }
 
 TEST(a_minimisation_resumes_on_all_ranks) {
@@ -79,7 +79,7 @@ TEST(a_minimisation_resumes_on_all_ranks) {
   CHECK(begun.status == Status::max_iterations);
   options.maxiter.reset();
   const MinimizeResult ended = minimize(f, begun, options);
-  CHECK(ended.success() && near(ended.x, centre, 1e-10));
+  CHECK(ended.success() && is_close(ended.x, centre, 1e-10));
 }
 
 TEST(an_exception_on_one_rank_is_thrown_on_all) {

@@ -191,7 +191,8 @@ class Stopping {
     if (is_final && is_clean && !zigzags_)
       extrapolated = min(extrapolated, 100 * extrapolation_.recent_step());
     const bool is_ill_conditioned = extrapolated > 100 * max(backward, state_.noise.relative);
-    double seen = is_trusted ? 0 : state_.relative(curvature_.search(is_ill_conditioned));
+    const bool is_spared = is_trusted || (!is_ill_conditioned && has_seen_every_direction());
+    double seen = is_spared ? 0 : state_.relative(curvature_.search(is_ill_conditioned));
     if (curvature_.slope_check().disagrees) {
       return asymptote_.has_levelled_off() ? Status::unbounded : Status::line_search_failed;
     }
@@ -210,6 +211,19 @@ class Stopping {
     if (by_default_) return is_located() ? Status::converged_noise : Status::precision_limit;
     const bool may_rest = is_clean || (is_located() && !literal_.are_below_noise());
     return (may_rest ? literal_.verdict_at_rest() : std::nullopt).value_or(Status::precision_limit);
+  }
+
+  /// To match a peer, which looks for no saddle at all, the search is left out after n steps. Only
+  /// a symmetry holds a run to a saddle for so long, and that leaves entries equal or at 0.
+  bool has_seen_every_direction() const {
+    const Vector& x = state_.now.x;
+    if (!options_.peer || state_.nit <= x.size() || !extrapolation_.is_informed()) return false;
+    const double apart = 1e-6 * state_.x_peak;
+    for (Index i = 0; i < x.size(); ++i) {
+      const auto gaps = (x.head(i).array().abs() - abs(x[i])).abs();
+      if (abs(x[i]) <= apart || (gaps <= apart).any()) return false;
+    }
+    return true;
   }
 
   void record(double error) {
