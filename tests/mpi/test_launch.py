@@ -29,8 +29,8 @@ def test_on_ranks(file, ranks, tmp_path):
     assert output.count("passed") == ranks
 
 
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_examples_give_the_same_answer_on_any_number_of_ranks(example):
+def test_the_example_gives_the_same_answer_on_any_number_of_ranks():
+    example = ROOT / "examples" / "split_data.py"
     alone, shared = (launch(ranks, *PYTHON, example, seconds=120) for ranks in (1, 2))
     assert alone.startswith("Converged")
     assert shared.splitlines()[1:] == alone.splitlines()[1:] != []

@@ -14,8 +14,16 @@ from thalweg._base.arguments import real, real_array
 from thalweg._base.optional import require
 from thalweg._matrices import hermitian, value
 from thalweg._matrices.changes import fingerprint
-from thalweg._runs.controls import Callback, Record, describe_controls, on_ranks, thread_count
-from thalweg._runs.progress import Progress, open_display
+from thalweg._runs.controls import (
+    Callback,
+    Controls,
+    Record,
+    Restore,
+    describe_controls,
+    on_ranks,
+    thread_count,
+)
+from thalweg._runs.progress import Display, Progress, open_display
 from thalweg._runs.result import Result
 from thalweg._solve.system import Plan, RightSide, describe_matrix, describe_plan
 
@@ -142,8 +150,7 @@ class LinearSolver:
             side = RightSide(given, b, x0, ranks is not None)
             plan = Plan(real(chosen["rtol"], "rtol"), real(chosen["atol"], "atol"))
             with open_display(chosen["progress"], "solve", plan.rtol, plan.atol, ranks) as display:
-                limits = [chosen[name] for name in ("maxiter", "max_time", "callback", "history")]
-                controls = describe_controls(*limits, self._threads, side.restore, display, ranks)
+                controls = self._controls(chosen, side.restore, display)
                 solver = self._follow(given, side.shape[0], side.is_complex).solver
                 solver.set_limits(plan, controls)
                 fields = solver.solve(side.b, side.x0)
@@ -194,6 +201,14 @@ class LinearSolver:
         finally:
             self._lock.release()
 
+    def _controls(
+        self, chosen: dict[str, Any], restore: Restore, display: Display | None
+    ) -> Controls:
+        limits = {name: chosen[name] for name in ("maxiter", "max_time", "callback", "history")}
+        return describe_controls(
+            **limits, threads=self._threads, restore=restore, display=display, ranks=self._ranks
+        )
+
     def _prepared(self) -> _Engine:
         if self._engine is None:
             raise ValueError("A is a function with no size; pass a LinearOperator, or solve first")
@@ -238,9 +253,7 @@ class LinearSolver:
     def _start(self, matrix: value.Matrix, n: int, is_complex: bool) -> _Engine:
         chosen = self._defaults
         plan = describe_plan(n, is_complex, chosen["rtol"], chosen["atol"], **self._method)
-        limits = [chosen[name] for name in ("maxiter", "max_time", "callback", "history")]
-        controls = describe_controls(*limits, self._threads, np.asarray, None, self._ranks)
-        solver = _backend.core.Solver(matrix, plan, controls)
+        solver = _backend.core.Solver(matrix, plan, self._controls(chosen, np.asarray, None))
         solver.keep()
         return _Engine(solver, matrix, plan, n, is_complex)
 

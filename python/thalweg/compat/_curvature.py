@@ -68,7 +68,7 @@ class Curvature:
                 text = "fun has changed since the run, so hess_inv is only a rough estimate"
                 warnings.warn(text, RuntimeWarning, stacklevel=5)
                 return None
-            steps = np.array([self._step(i) for i in free])
+            steps = np.array([self._step(i) for i in free.tolist()])
             scaled = self._scaled_hessian(free, steps)
         try:
             lower = np.linalg.cholesky(scaled)
@@ -108,12 +108,12 @@ class Curvature:
         moves = np.zeros((len(free), len(centre)))
         moves[np.arange(len(free)), free] = steps
         if (gradient := self.gradient) is not None:
-            sides = [
-                [gradient(np.clip(centre + sign * move, *self.box)) for move in moves]
-                for sign in (1, -1)
-            ]
-            columns = np.subtract(*sides).reshape(moves.shape)[:, free] * steps / 2
-            return np.asarray(columns + columns.T) / 2
+            ahead, behind = (
+                np.array([gradient(np.clip(centre + move, *self.box)) for move in side])
+                for side in (moves, -moves)
+            )
+            columns: Array = (ahead - behind).reshape(moves.shape)[:, free] * steps / 2
+            return (columns + columns.T) / 2
         twice = 2 * self._value_at(centre)
 
         def bend(move: Array) -> float:

@@ -129,7 +129,7 @@ def minimize(
     display, return_all = unused.pop("disp", False), unused.pop("return_all", False)
     settings = translate(name, tol, unused, jac, start.size, bounds is not None)
     given = {key: value for key, value in (("hess", hess), ("hessp", hessp)) if value is not None}
-    seconds = {}
+    seconds: dict[str, Any] = {}
     if name in ("auto", "newton") and bounds is None:
         seconds = {key: _Counted(given.pop(key)) for key in list(given) if callable(given[key])}
         given = {key: value for key, value in given.items() if not isinstance(value, str)}
@@ -164,9 +164,9 @@ def minimize(
     if name == "newton" or seconds:
         converted.nhev = sum(each.calls for each in seconds.values())
     if has_inverse:
-        evaluators = _evaluators(fun, args, jac, start.shape)
+        value, gradient = _evaluators(fun, args, jac, start.shape)
         end = result.x.flatten(), result.fun, watcher.extent, (low, high), watcher.pairs, is_dense
-        converted.defer(lambda: Curvature(*evaluators, *end).inverse(optimize))
+        converted.defer(lambda: Curvature(value, gradient, *end).inverse(optimize))
     if result.history is not None and result.history.x is not None:
         converted.allvecs = list(result.history.x)
     if display and not converted.success and name != "lbfgs":

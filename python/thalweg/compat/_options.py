@@ -27,7 +27,8 @@ def _tests(name: str, tol: float | None, options: dict[str, Any]) -> dict[str, A
     if tol is not None:
         for test in {"newton": ["xtol"], "lbfgs": ["gtol", "ftol"]}.get(name, ["gtol"]):
             options.setdefault(test, tol)
-    settings = {key: options.pop(key) for key in ("rtol", "gtol", "norm", "xtol") if key in options}
+    shared = ["rtol", "gtol", "norm", "xtol"]
+    settings = {key: options.pop(key) for key in shared if key in options}
     if real(settings.get("norm", 1), "norm") < 0:
         settings["norm"] = math.inf  # which implies it; the smallest entry proves nothing
     if "ftol" in options:

@@ -7,6 +7,9 @@ from typing import Any
 
 import scipy.optimize
 
+# SciPy's stubs do not show that it is a dict.
+_Plain: Any = scipy.optimize.OptimizeResult
+
 
 class _Pending:
     def __init__(self, make: Callable[[], Any]) -> None:
@@ -24,7 +27,7 @@ def _settling(name: str) -> Any:
     return method
 
 
-class LazyResult(scipy.optimize.OptimizeResult):  # type: ignore[misc,type-arg,unused-ignore]
+class LazyResult(_Plain):  # type: ignore[misc]
     """A copy or a pickle of it is a plain OptimizeResult."""
 
     def defer(self, make: Callable[[], Any]) -> None:
@@ -48,10 +51,10 @@ class LazyResult(scipy.optimize.OptimizeResult):  # type: ignore[misc,type-arg,u
         return dict.__iter__(self)
 
     def __reduce__(self) -> Any:
-        return scipy.optimize.OptimizeResult, (dict(self),)
+        return _Plain, (dict(self),)
 
     def __repr__(self) -> str:
-        return repr(scipy.optimize.OptimizeResult(dict.items(self)))
+        return repr(_Plain(dict.items(self)))
 
     items, values, copy = _settling("items"), _settling("values"), _settling("copy")
     pop, popitem, setdefault = _settling("pop"), _settling("popitem"), _settling("setdefault")

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <cmath>
 #include <vector>
 
 #include "thalweg/kernels/symmetric_product.hpp"
@@ -48,15 +49,22 @@ struct MirroredPair {
   Index column = 0;
   double entry = 0;
   double mirror = 0;
+
+  /// Whether nearly equal numbers may have been rounded to these in single precision.
+  bool is_tie() const {
+    const auto rounded = static_cast<float>(entry);
+    return entry != mirror && rounded == entry &&
+           std::nextafter(rounded, static_cast<float>(mirror)) == mirror;
+  }
 };
 
 /// How far a matrix is from symmetric, by the gaps |aᵢⱼ − aⱼᵢ| / (√|aᵢᵢaⱼⱼ| + |aᵢⱼ|).
 struct Asymmetry {
   /// As in an inverse with a condition number of 1e13, or in entries printed with four digits.
   static constexpr double most = 1e-3;
-  /// Arithmetic leaves gaps all over a matrix. One alone is a mistake, unless it is no more than a
-  /// tie that was broken both ways in rounding to single precision.
-  static constexpr double most_alone = 2.5e-7;
+  /// Arithmetic leaves gaps all over a matrix. One alone that shows in half of the digits is a
+  /// mistake.
+  static constexpr double most_alone = 1e-8;
 
   double gap = 0;  ///< The widest, which is infinite for an entry that is not finite.
   MirroredPair pair;
@@ -64,7 +72,7 @@ struct Asymmetry {
 
   bool is_exact() const { return gap == 0; }
   bool is_refused() const { return gap > most; }
-  bool is_mistake() const { return rough_pairs == 1 && gap > most_alone; }
+  bool is_mistake() const { return rough_pairs == 1 && gap > most_alone && !pair.is_tie(); }
 
   void note(const MirroredPair& found, double diagonal_scale, double tolerance) {
     const double difference = abs(found.entry - found.mirror);

@@ -157,9 +157,9 @@ class SparseCholeskyCandidate final : public Candidate {
 
   Estimate in_envelope(const Operator& a, const Costs& costs) {
     if (!envelope_) envelope_ = envelope_fill(a.sparse_entries()->rows());
-    const double waiting = 5 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
+    const double waiting = 3 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
     return {2 * envelope_->work * Costs::multiplication(8) + waiting,
-            (1.5 * envelope_->entries + 25 * costs.n) * costs.columns / costs.column_lanes(), 1,
+            (1.5 * envelope_->entries + 10 * costs.n) * costs.columns / costs.column_lanes(), 1,
             12 * costs.entries + 50 * costs.n + 8 * envelope_->entries};
   }
 
