@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import scipy.optimize
 
-import systems
+import sparse_problems
 import thalweg as tw
 from harness import OURS, Case, duration, print_heading, print_row, race, ratio
 
@@ -85,7 +85,7 @@ def report_import():
 
 
 def report_progress():
-    A, b = systems.poisson(60)
+    A, b = sparse_problems.make(sparse_problems.grid_3d, 0.3)
 
     def pair(*order):
         runs = {shown: lambda shown=shown: tw.solve(A, b, progress=shown) for shown in order}

@@ -5,6 +5,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+import threadpoolctl
 
 import reference
 import thalweg as tw
@@ -115,6 +116,22 @@ def jacobi_cg(A, b):
     return scipy.sparse.linalg.cg(A, b, rtol=RTOL, M=M, maxiter=10**6)[0]
 
 
+def cholmod_peers(A, b):
+    """Each of its ways, if it is installed."""
+    try:
+        from sksparse.cholmod import cholesky
+    except ImportError:
+        return {}
+    columns = scipy.sparse.csc_matrix(A)
+    return {
+        f"CHOLMOD, {mode}, {order}": lambda mode=mode, order=order: cholesky(
+            columns, mode=mode, ordering_method=order
+        )(b)
+        for mode in ("simplicial", "supernodal")
+        for order in ("amd", "natural")
+    }
+
+
 def sparse_case(path):
     A = scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
     b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
@@ -130,18 +147,28 @@ def sparse_case(path):
         "splu": lambda: scipy.sparse.linalg.splu(columns).solve(b),
         "splu, symmetric": lambda: scipy.sparse.linalg.splu(columns, **tuned).solve(b),
     }
+    contenders |= cholmod_peers(A, b)
     return Case(path.name.partition(".")[0], contenders, residual_check(A, b)), tw.solve(A, b)
 
 
 def report_sparse():
     print_heading(
-        "Sparse matrices", "matrix", "n", "we used", OURS, "gain on Jacobi `cg`", "gain on `splu`"
+        "Sparse matrices",
+        "matrix",
+        "n",
+        "we used",
+        OURS,
+        "gain on Jacobi `cg`",
+        "on `splu`",
+        "on CHOLMOD",
     )
     gains = []
     for path in sorted((data_folder() / "matrices").glob("*.mtx.gz")):
         case, result = sparse_case(path)
-        times = race(case, rounds=3, least_seconds=0.02)
-        gains.append([best_of(times, peer) / times[OURS] for peer in ("cg", "splu")])
+        # The peers' threads only slow them at these sizes.
+        with threadpoolctl.threadpool_limits({"blas": 1, "openmp": 1}):
+            times = race(case, rounds=3, least_seconds=0.02)
+        gains.append([best_of(times, peer) / times[OURS] for peer in ("cg", "splu", "CHOLMOD")])
         cells = [ratio(gain, 1) for gain in gains[-1]]
         print_row(case.name, len(result.x), result.precondition, duration(times[OURS]), *cells)
     print_row(
@@ -149,36 +176,8 @@ def report_sparse():
     )
 
 
-def poisson(side):
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    A = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, "csr")
-    return A, np.random.default_rng(0).standard_normal(side**3)
-
-
-def report_poisson():
-    A, b = poisson(100)
-    contenders = {
-        OURS: lambda: tw.solve(A, b).x,
-        "cg": lambda: scipy.sparse.linalg.cg(A, b, rtol=RTOL)[0],
-    }
-    times = race(Case("Poisson", contenders, residual_check(A, b)), rounds=2)
-    print(f"\n3-D Poisson, 100³: {duration(times[OURS])}, {ratio(times['cg'], times[OURS])} `cg`")
-    print_heading(
-        "3-D Poisson, for each unknown", "unknowns", "time of an iteration", "memory beyond A"
-    )
-    for side in (46, 100, 215):
-        A, b = poisson(side)
-        runs = {
-            count: lambda A=A, b=b, count=count: tw.solve(A, b, maxiter=count) for count in (2, 22)
-        }
-        times = race(Case("Poisson", runs, lambda result: not result.success), rounds=1)
-        each = (times[22] - times[2]) / 20 / len(b)
-        print_row(f"{len(b):,}", duration(each), f"{peak_growth(runs[2]) / len(b):.0f} bytes")
-
-
 REPORTS = {
     "dense": report_dense,
     "conditioning": report_conditioning,
     "sparse": report_sparse,
-    "poisson": report_poisson,
 }

@@ -1,6 +1,6 @@
 """Draws the pictures of the README and the docs: python docs/draw.py
 
-The chart is measured as it is drawn. It needs the extras all and bench, and THALWEG_DATA.
+The chart is measured as it is drawn. It needs what docs/performance.md lists.
 """
 
 import sys
@@ -17,8 +17,10 @@ sys.path.insert(0, str(DOCS.parent / "bench"))
 def measure():
     import dense_cg
     import general
+    import large_sparse
     import reference
     import scalable_problems
+    import sparse_problems
     import systems
     from harness import OURS, best_of, data_folder, race
 
@@ -32,31 +34,39 @@ def measure():
     def dense(A, b):
         return gain(systems.dense_case(A, b), "SciPy", "dsymv", "Cholesky")
 
-    stiffness = systems.sparse_case(data_folder() / "matrices" / "bcsstk27.mtx.gz")[0]
+    def large(label, kind):
+        n, ours, peer, seconds = large_sparse.race_large(kind)
+        return {f"{label}, n = {n:,}\nagainst {peer}": seconds / ours["seconds"]}
+
+    network = systems.sparse_case(data_folder() / "matrices" / "494_bus.mtx.gz")[0]
     rosenbrock = general.scalable_case(scalable_problems.extended_rosenbrock, 10**5)
     return {
-        "plain CG, n = 64\nagainst cg": gain(dense_cg.cg_case(64), "SciPy"),
+        "steepest descent, n = 2\nagainst a NumPy loop": gain(
+            dense_cg.steepest_case("Exact"), "NumPy"
+        ),
+        "plain CG, n = 64\nagainst a NumPy loop": gain(dense_cg.cg_case(64), "NumPy"),
+        "Rosenbrock, n = 100,000\nagainst L-BFGS-B": gain(rosenbrock, "L-BFGS-B"),
         "dense, κ = 300, n = 4000\nagainst cg, dsymv or Cholesky": dense(
             *reference.dense_problem(4000, 300)
         ),
-        "kernel matrix, n = 4000\nagainst the same": dense(*systems.kernel_problem(4000)),
         "dense, κ = 1e12, n = 1000\nagainst the same": dense(*systems.conditioned(1000, 1e12)),
-        "sparse stiffness matrix\nagainst cg or splu": gain(stiffness, "cg", "splu"),
-        "Rosenbrock, n = 100,000\nagainst L-BFGS-B": gain(rosenbrock, "L-BFGS-B"),
+        **large("3-D grid", sparse_problems.grid_3d),
+        **large("quadratic tetrahedra", sparse_problems.tetrahedra),
+        "power network, n = 494\nagainst CHOLMOD": gain(network, "CHOLMOD"),
     }
 
 
 def draw_speed(gains, path):
-    figure = Figure(figsize=(8, 3.8), layout="constrained", dpi=110)
+    figure = Figure(figsize=(8, 4.6), layout="constrained", dpi=110)
     ax = figure.subplots()
     colours = ["#0072B2" if gain >= 1 else "#D55E00" for gain in gains.values()]
     ax.barh(list(gains), [gain - 1 for gain in gains.values()], left=1, color=colours)
     for row, gain in enumerate(gains.values()):
-        ax.text(1.05 * max(gain, 1), row, f"{gain:.2g}×", va="center")
-    ticks = [0.5, 1, 2, 5, 10, 20, 50]
-    ax.set(xscale="log", xlim=(0.4, 1.6 * max(50, *gains.values())))
+        ax.text(1.05 * max(gain, 1), row, f"{gain:.{0 if gain >= 10 else 1}f}×", va="center")
+    ticks = [0.5, 1, 2, 5, 10, 20, 50, 100]
+    ax.set(xscale="log", xlim=(0.4, 1.6 * max(100, *gains.values())))
     ax.set_xticks(ticks, [f"{tick}×" for tick in ticks])
-    ax.set_xlabel("Thalweg's speed over SciPy's best, to the same checked accuracy")
+    ax.set_xlabel("Thalweg's speed over the peer's, to the same checked accuracy")
     ax.minorticks_off()
     ax.axvline(1, color="black", linewidth=1)
     ax.invert_yaxis()

@@ -149,7 +149,8 @@ py::tuple evaluate(py::handle description, py::handle point, bool with_gradient)
   const Doubles x = doubles(point);
   const Shape shape = shape_of(x);
   Vector g(x.size());
-  const auto objective = objective_from(description, shape, 0, true);
+  const auto objective = objective_from(
+      description, shape, 0, !py::bool_(py::getattr(description, "is_rough", py::none())));
   const double f = objective->value(view_of(x), g);
   if (!with_gradient || objective->gradient_source() == Objective::Gradient::none)
     return py::make_tuple(f, py::none());
@@ -168,7 +169,11 @@ void bind_minimize(py::module_& module) {
   module.def("minimize", minimize_objective);
   module.def("minimize_many", minimize_many);
   module.def("evaluate", evaluate);
-  module.def("check_objective", [](py::handle description) { objective_from(description, {}, 0); });
+  module.def("check_objective", [](py::handle description) {
+    const auto objective = objective_from(description, {}, 0);
+    const detail::Operator* hessian = objective->constant_hessian();
+    return hessian != nullptr && hessian->asymmetry().rough_pairs > 0;
+  });
   module.def("check_step", [](const py::tuple& parts) {
     const detail::Space space(1, 1);
     detail::make_chosen<detail::StepRule>(choice_from<Step>(parts), [&](const auto& settings) {

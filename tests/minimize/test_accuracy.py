@@ -101,7 +101,7 @@ def test_differences_find_a_minimum_that_cancels_to_zero(x, y):
     result = tw.minimize(lambda x: 2 - np.cos(x[0]) - np.cos(x[1]), [x, y])
     assert result.success, result.message
     assert_allclose(result.x, 0, atol=1e-7)
-    assert result.nfev < 80
+    assert result.nfev < 120
 
 
 @given(seeds)

@@ -84,7 +84,9 @@ def test_entries_that_went_through_single_precision(form):
     X, weights = np.random.default_rng(0).random((2, 300, 40), np.float32)
     A, b = (X.T @ (weights[:, :1] * X)).astype(float), np.ones(40)
     assert relative_residual(A, tw.solve(FORMS[form](A), b, rtol=1e-11).x, b) <= 1e-11
-    found = tw.minimize(tw.Quadratic(FORMS[form](A), -b), np.zeros(40))
+    f = tw.Quadratic(FORMS[form](A), -b)
+    assert_allclose(f.gradient(b), (A + A.T) @ b / 2 - b, rtol=1e-13)
+    found = tw.minimize(f, np.zeros(40))
     assert_allclose(found.x, np.linalg.solve((A + A.T) / 2, b), rtol=1e-8)
     assert tw.solve(FORMS[form](A + 0j), b).success
 

@@ -37,8 +37,9 @@ class _OnMatrix(BuiltIn):
     _description: OnMatrix
 
     def _describe(self, description: OnMatrix) -> None:
-        _backend.core.check_objective(description)
-        self._description = description
+        self._description = description._replace(
+            is_rough=_backend.core.check_objective(description)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

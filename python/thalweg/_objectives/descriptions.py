@@ -31,6 +31,8 @@ class OnMatrix(NamedTuple):
     matrix: Matrix
     vector: Array
     number: float
+    is_rough: bool = False
+    """Whether A is asymmetric enough that one triangle will not do."""
 
 
 Description: TypeAlias = InPython | Compiled | OnMatrix

@@ -79,7 +79,7 @@ def _has_index(scan: Scan, rows: list[Row], first: np.ndarray[Any, Any], request
 
 def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
     widths = np.array([row.width for row in rows])
-    usual = np.bincount(widths).argmax()
+    usual = int(np.bincount(widths).argmax())
     is_even = bool(np.all(widths == usual))
     if is_even:
         table, notes = scan.values(rows).reshape(len(rows), usual), []
