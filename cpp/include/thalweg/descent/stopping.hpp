@@ -181,9 +181,12 @@ class Stopping {
       if (is_stuck) record(max(backward, error()));
       return std::nullopt;
     }
+    return check_error(backward, backward <= least);
+  }
 
+  /// For a point whose backward error has passed. It is final if that is down to rounding.
+  std::optional<Status> check_error(double backward, bool is_final) {
     const bool is_clean = state_.noise.relative <= floor_;
-    const bool is_final = backward <= least;
     const bool is_trusted = is_final && is_clean && !options_.rtol &&
                             (evaluator_.objective().is_convex() || literal_.are_given());
     double extrapolated = extrapolation_.is_informed() ? extrapolation_.error() : 0;
@@ -204,6 +207,10 @@ class Stopping {
           curvature_.is_resolved() ? state_.grad_peak * min(aim_ / checked_error_, 0.5) : 0;
       return std::nullopt;
     }
+    return conclude(is_clean);
+  }
+
+  Status conclude(bool is_clean) const {
     if (asymptote_.has_levelled_off()) return Status::unbounded;
     if (checked_error_ <= aim_ ||
         (by_default_ && is_clean && (!evaluator_.is_approximate() || is_located())))

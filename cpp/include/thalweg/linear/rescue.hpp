@@ -129,7 +129,8 @@ class Rescue {
     for (int round = 0; round < 4; ++round) {
       project(v);
       const double length = space_.norm(v);
-      if (!((kept *= length) > 1e-6)) return false;
+      kept *= length;
+      if (!(kept > 1e-6)) return false;
       v /= length;
       const Vector image = product(v, false);
       const double noise = rounding_in(v);

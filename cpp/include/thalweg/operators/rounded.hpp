@@ -25,7 +25,7 @@ class RoundedMatrix final : public Operator {
         roots_(scales_.cwiseInverse()),
         padded_((size() + band - 1) / band * band),
         schedule_(padded_, band, threads,
-                  sizeof(typename Format::Word) * Format::words / Format::chunk),
+                  double{sizeof(typename Format::Word)} * Format::words / Format::chunk),
         units_(padded_, 1),
         work_(size()) {
     offsets_.push_back(0);

@@ -95,8 +95,10 @@ class FeasibleSet {
   bool is_free(Index i) const { return !restricts_ || free_[i] > 0; }
 
   /// The projection of the gradient that `enter_face` was last given, and of the one before.
+  // NOLINTBEGIN(bugprone-return-const-ref-from-parameter): g is the state's own
   const Vector& projected(const Vector& g) const { return restricts_ ? projected_ : g; }
   const Vector& last_projected(const Vector& g) const { return restricts_ ? last_projected_ : g; }
+  // NOLINTEND(bugprone-return-const-ref-from-parameter)
 
   /// Sets the held entries of v to 0, even those that are not finite.
   template <class Dense>

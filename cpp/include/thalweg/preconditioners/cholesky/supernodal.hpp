@@ -28,6 +28,7 @@ class SupernodalFactor {
   /// Returns false if the matrix is not positive semidefinite.
   bool factor(const ScaledMatrix& matrix, Timer& timer) {
     std::vector<Worker> workers;
+    workers.reserve(team_.lanes);
     for (int lane = 0; lane < team_.lanes; ++lane) {
       workers.push_back({Front(*structure_, matrix, values_.data()), nodes_of(lane)});
     }
