@@ -289,3 +289,29 @@ def test_real_callers_get_no_new_warning_and_as_good_a_fit():
         assert ours[2] <= theirs[2], name
         assert ours[1] <= theirs[1] + (0.1 if "MLP" in name else 1e-5) * abs(theirs[1]), name
         assert ours[0] <= 3 * theirs[0], name
+
+
+@pytest.mark.parametrize(("centre", "width"), [(6563, 0.3), (1e4, 0.1), (1e6, 1)])
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_a_narrow_minimum_far_from_zero(centre, width, has_gradient):
+    data = centre + width * np.random.default_rng(0).standard_t(3, 300)
+
+    def f(w):
+        gaps = (data - w) / width
+        return 2 * np.log1p(gaps**2 / 3).sum(), -4 / width * np.sum(gaps / (3 + gaps**2))
+
+    fun = f if has_gradient else lambda w: f(w)[0]
+    result = tw.compat.minimize(fun, [centre + width], jac=has_gradient)
+    squares = ((data - result.x) / width) ** 2
+    curvature = 4 / width**2 * np.sum((3 - squares) / (3 + squares) ** 2)
+    assert result.success
+    assert abs(f(result.x)[1]) / curvature < 1e-3 * width
+    assert result.hess_inv * curvature == pytest.approx(1, rel=0.01)
+
+
+def test_a_function_that_has_been_scaled_since_is_not_measured():
+    scale = [1.0]
+    result = tw.compat.minimize(lambda x: scale[0] * (x[0] - 3) ** 2, [0.0])
+    scale[0] = 100
+    with pytest.warns(RuntimeWarning, match="changed"):
+        assert result.hess_inv > 0.1

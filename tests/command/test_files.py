@@ -226,3 +226,44 @@ def test_a_damaged_or_ambiguous_matlab_file_gets_one_line(thalweg):
     Path("k.mat").write_bytes(Path("k.mat").read_bytes()[:150])
     done = thalweg("solve", "k.mat")
     assert (done.code, done.err.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",index,b\n0,0,15\n1,1,7\n2,2,3\n",
+        ",,0\n0,0,15\n0,1,7\n1,0,3\n",
+        "\t0\n0\t15\n1\t7\n2\t3\n",
+        "Node ID,Load\n101,15\n102,7\n105,3\n",
+        '"x"\n"2" 15\n"5" 7\n"7" 3\n',
+        "x\n1 15\n2 7\n3 3\n",
+        '"1" 15\n"2" 7\n"3" 3\n',
+        ",0,1,2\n0,15,7,3\n",
+        "3\n15.0 7.0 3.0\n",
+    ],
+)
+def test_each_kind_of_index_is_skipped(content):
+    assert_array_equal(read(content, 3)[0], [15, 7, 3])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",0\n0,True\n1,False\n2,True\n",
+        "0,tensor(5.5)\n1,tensor(2.5)\n2,tensor(1.5)\n",
+        "Node\tLoad\n1\t950\n2\t2,500\n3\t3,750\n",
+        "Load\n1,050\n2,500\n3,750\n",
+        "Nr;Last\n1;1.250\n2;2.500\n3;750\n",
+        "load\n0,25\n1,29\n2,31\n",
+        "3,1.5\n7,2.5\n9,3.5\n",
+        "# name: b\n# type: double_range\n1 3 1\n",
+    ],
+)
+def test_what_could_be_misread_is_refused(content):
+    with pytest.raises(ValueError, match=r"line \d|Octave|no table"):
+        read(content, 3)
+
+
+def test_a_is_not_taken_for_a_missing_b(thalweg):
+    np.savez("system.npz", A=A)
+    assert "name b" in thalweg("solve", "system.npz", "system.npz").err

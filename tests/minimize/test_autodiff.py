@@ -61,16 +61,20 @@ def test_a_missing_library_names_its_extra(name, monkeypatch):
         tw.minimize(plain, VALLEY_START, jac=name)
 
 
-@pytest.mark.parametrize("is_jitted", [False, True])
+@pytest.mark.parametrize("form", ["plain", "jitted", "branching"])
 @pytest.mark.parametrize("was_called", [False, True])
-def test_a_jax_loss_on_numpy_data_works_before_during_and_after(is_jitted, was_called):
+def test_a_jax_loss_on_numpy_data_works_before_during_and_after(form, was_called):
     jax = pytest.importorskip("jax")
     c = np.array([1.0, 2.1])
 
     def loss(w):
         return jax.numpy.sum(jax.numpy.subtract(w, c) ** 2)
 
-    f = jax.jit(loss) if is_jitted else loss
+    def branching(w):
+        value = loss(w)
+        return value if value < 1e9 else 2 * value
+
+    f = {"plain": loss, "jitted": jax.jit(loss), "branching": branching}[form]
     if was_called:
         jax.grad(f)(c)
     for _ in range(2):
@@ -85,12 +89,12 @@ def test_a_jax_loss_keeps_the_numbers_of_its_key(branches):
     jax = pytest.importorskip("jax")
 
     def f(w):
-        gaps = w - jax.random.normal(jax.random.key(0), (4,))
+        gaps = (w - jax.random.normal(jax.random.key(0), (4,)) / 100) / 10
         return (gaps**2).sum() if not branches or w[0] < 100 else w[0]
 
     result = tw.minimize(f, np.zeros(4), jac="jax")
     assert result.success
-    assert f(result.x) < 1e-10
+    assert f(result.x) < 1e-15
 
 
 def test_torch_in_single_precision_from_a_parameter():

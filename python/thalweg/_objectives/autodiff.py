@@ -6,6 +6,7 @@ They are in double precision if the function is the same there, and else in its 
 from __future__ import annotations
 
 import contextlib
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,10 @@ class _WithJax:
             compiled(x, *args)
             return None if "random_bits" in str(traced.jaxpr) else compiled
 
+    def _forget_traces(self) -> None:
+        self._jax.clear_caches()
+        gc.collect()
+
     def _despite_caches(self, work: Callable[[], Any]) -> Any:
         try:
             return work()
@@ -60,20 +65,32 @@ class _WithJax:
         except Exception as error:
             if not any(word in str(error).lower() for word in ("dtype", "f32", "f64", "float64")):
                 raise
-        self._jax.clear_caches()
+        self._forget_traces()
         return work()
+
+    def _is_traceable(self, x: Array, args: Any) -> bool:
+        """Not if it branches on x, or needs its arguments as they are. A trace that fails is never
+        freed, so this tries a batch of one, which hides the values as well."""
+        try:
+            batch = self._jax.tree.map(lambda leaf: self._jax.numpy.asarray(leaf)[None], (x, *args))
+            self._despite_caches(lambda: self._jax.vmap(self._fun)(*batch))
+        except Exception:
+            return False
+        return True
 
     def _choose(self, x: Array, args: Any) -> tuple[Function, bool]:
         """The function for a value and a gradient, and whether it is to run in double."""
         plain: Function = self._jax.value_and_grad(self._fun)
+        if not self._is_traceable(x, args):
+            return plain, self._is_the_same_in_double(plain, x, args)
         double = None
         if not self._jax.config.jax_enable_x64:
             with contextlib.suppress(Exception):
                 double = self._despite_caches(lambda: self._compile_in_double(x, args))
         try:
             own = self._despite_caches(lambda: self._trace(x, args).lower())
-        except Exception:  # it branches on x, or needs its arguments as they are
-            return plain, self._is_the_same_in_double(plain, x, args)
+        except Exception:
+            return plain, False
         return (own.compile(), False) if double is None else (double, True)
 
     def _is_the_same_in_double(self, plain: Function, x: Array, args: Any) -> bool:
@@ -82,10 +99,12 @@ class _WithJax:
         try:
             double = self._evaluate(plain, True, x, args)
         except Exception:
-            self._jax.clear_caches()
+            double = None
+        if double is None:
+            self._forget_traces()
             return False
         return all(
-            np.allclose(ours, theirs, 1e-3, 1e-3 * max(1.0, np.abs(theirs).max()), equal_nan=True)
+            np.allclose(ours, theirs, 1e-3, 1e-3 * np.abs(theirs).max(), equal_nan=True)
             for ours, theirs in zip(double, own, strict=True)
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from thalweg._base.arguments import Array, numeric_array
+from thalweg._base.arguments import Array, numeric_array, real
 from thalweg._matrices.value import as_function
 from thalweg._runs.result import Iterate, Result, Status
 from thalweg._solve.front import solve
@@ -24,7 +24,7 @@ def _flat(values: Any, name: str) -> Any:
 def _tolerance(value: Any, name: str) -> Any:
     if value is None or isinstance(value, str):
         raise ValueError(f"{name} must be a number that is 0 or more, not {value!r}")
-    return min(value, np.finfo(float).max) if isinstance(value, float) else value
+    return min(real(value, name), np.finfo(float).max)
 
 
 def _solve_with_either_sign(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> Result:
@@ -52,7 +52,9 @@ def _solve(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> tuple[Result, bo
         if not moved:
             raise
     else:
-        return result, result.success
+        has_mixed_signs = result.status is Status.NOT_POSITIVE_DEFINITE and result.nit == 0
+        if not (moved := has_mixed_signs and with_boundary_columns_moved(A, b, x0)):
+            return result, result.success
     size = float(np.linalg.norm(b))
     rtol = options["rtol"] * min(1.0, size / (float(np.linalg.norm(moved.b)) or 1.0))
     result = _solve_with_either_sign(moved.A, moved.b, moved.x0, options | {"rtol": rtol})

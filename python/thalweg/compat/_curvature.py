@@ -25,6 +25,9 @@ class Curvature:
     gradient: Callable[[Array], Array] | None
     x: Array
     f: float
+    start: tuple[Array, float]
+    calls: int
+    """Those of the run."""
     extent: Array
     """The largest magnitude that each entry of x has had."""
     box: tuple[Array, Array]
@@ -60,43 +63,63 @@ class Curvature:
     def _measured_root(self) -> Array | None:
         """Z with ZZᵀ = H⁻¹, unless that is too dear or H is not positive definite."""
         free = np.flatnonzero(self.box[0] < self.box[1])
-        calls = len(free) * (4 if self.gradient else len(free) + 1)
-        if calls > _MOST_CALLS or len(self.x) > _MOST_UNKNOWNS or not np.isfinite(self.f):
+        calls = len(free) * (6 if self.gradient else len(free) + 1)
+        if (
+            calls > max(_MOST_CALLS, 10 * self.calls)
+            or len(self.x) > _MOST_UNKNOWNS
+            or not np.isfinite(self.f)
+        ):
             return None
         with np.errstate(all="ignore"):
-            if not np.isclose(self.value(self.x), self.f, 1e-5, 1e-12):
+            if not self._is_unchanged():
                 text = "fun has changed since the run, so hess_inv is only a rough estimate"
                 warnings.warn(text, RuntimeWarning, stacklevel=5)
                 return None
             steps = np.array([self._step(i) for i in free.tolist()])
             scaled = self._scaled_hessian(free, steps)
+            self.value(self.x)  # which leaves a model with a state at its fit
         try:
             lower = np.linalg.cholesky(scaled)
         except np.linalg.LinAlgError:
             return None
         if not np.isfinite(lower).all():
             return None
-        root = np.eye(len(self.x))
+        root = 1e-8 * np.eye(len(self.x))  # an unknown that is fixed has no variance
         root[np.ix_(free, free)] = steps[:, None] * np.linalg.inv(lower).T
         return root
 
-    def _step(self, i: int) -> float:
-        """Long enough for the bend in f to stand out from its rounding."""
+    def _is_unchanged(self) -> bool:
+        """At the start as well, as f may be 0 at its minimum whatever its scale."""
+        known = [self.start, (self.x, self.f)]
+        return all(np.isclose(self.value(x), f, 1e-5, 1e-12) for x, f in known)
+
+    def _bend(self, i: int, step: float) -> tuple[float, float]:
+        """A second difference along an axis, and the least that stands clear of rounding."""
         low, high = (side[i] for side in self.box)
-        size = abs(self.x[i]) if abs(self.x[i]) > 1e-3 * self.extent[i] else 1e-3 * self.extent[i]
-        step = min(_STEP * max(size, 1e-6 * self.extent.max()) or _STEP, (high - low) / 2)
+        points = np.tile(self.x, (3, 1))
+        points[:, i] = np.clip(self.x[i], low + step, high - step) + step * np.array([-1, 0, 1])
+        values = [self._value_at(point) for point in points]
+        is_single = all(each == float(np.float32(each)) for each in values)
+        return abs(values[0] - 2 * values[1] + values[2]), (1e-5 if is_single else 1e-9) * abs(
+            self.f
+        )
+
+    def _step(self, i: int) -> float:
+        """Long enough for the bend in f to be far above rounding, if f is a parabola so far."""
+        room = (self.box[1][i] - self.box[0][i]) / 2
+        size = max(abs(self.x[i]), 1e-3 * self.extent[i], 1e-6 * self.extent.max()) or 1.0
+        step = min(_STEP * size, room)
+        bend, least = self._bend(i, step)
         for _ in range(12):
-            points = np.tile(self.x, (3, 1))
-            points[:, i] = np.clip(self.x[i], low + step, high - step) + step * np.array([-1, 0, 1])
-            values = [self._value_at(point) for point in points]
-            bend = abs(values[0] - 2 * values[1] + values[2])
-            is_single = all(each == float(np.float32(each)) for each in values)
-            if not np.isfinite(bend):
-                return float(step / 10)
-            if bend > (1e-3 if is_single else 1e-8) * abs(self.f) or 20 * step > high - low:
+            if not (bend <= 1e3 * least and 10 * step <= room):
                 break
-            step *= 10
-        return float(step)
+            bend, least = self._bend(i, step := 10 * step)
+        while step > 1e-11 * size:
+            shorter, least = self._bend(i, step / 10)
+            if np.isfinite(bend) and (shorter <= least or abs(100 * shorter - bend) < 1e-3 * bend):
+                break
+            bend, step = shorter, step / 10
+        return float((self.x[i] + step) - self.x[i])
 
     def _value_at(self, x: Array) -> float:
         return self.f if np.array_equal(x, self.x) else self.value(np.clip(x, *self.box))

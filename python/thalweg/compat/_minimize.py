@@ -119,7 +119,9 @@ def minimize(
         return optimize.minimize(
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )
-    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+    if not (
+        constraints is None or (isinstance(constraints, tuple | list | dict) and not constraints)
+    ):
         raise ValueError("constraints are not supported, only bounds; use SciPy's SLSQP for them")
     name = _METHODS[choice(method or "auto", "method", _METHODS)]
     if bounds is not None and name in ("bfgs", "newton"):
@@ -148,7 +150,12 @@ def minimize(
         optimize, callback, start, 200 if is_dense and start.size <= 1000 else 10 * has_inverse
     )
     limits = None if bounds is None else SimpleNamespace(lb=low, ub=high)
-    settings |= {"jac": jac, "bounds": limits, "callback": watcher, "history": bool(return_all)}
+    settings |= {
+        "jac": jac,
+        "bounds": limits,
+        "callback": watcher,
+        "history": bool(return_all) or (has_inverse and "scalars"),
+    }
     watcher.least_fall = SCIPY_FTOL * keeps_default_ftol(name, settings)
     if is_fixed := np.array_equal(low, high):
         settings["maxfev"] = 1
@@ -165,7 +172,17 @@ def minimize(
         converted.nhev = sum(each.calls for each in seconds.values())
     if has_inverse:
         value, gradient = _evaluators(fun, args, jac, start.shape)
-        end = result.x.flatten(), result.fun, watcher.extent, (low, high), watcher.pairs, is_dense
+        first = np.clip(start.ravel(), low, high), result.history.fun[0] if result.history else 0.0
+        end = (
+            result.x.flatten(),
+            result.fun,
+            first,
+            result.nfev,
+            watcher.extent,
+            (low, high),
+            watcher.pairs,
+            is_dense,
+        )
         converted.defer(lambda: Curvature(value, gradient, *end).inverse(optimize))
     if result.history is not None and result.history.x is not None:
         converted.allvecs = list(result.history.x)

@@ -29,6 +29,8 @@ def _tests(name: str, tol: float | None, options: dict[str, Any]) -> dict[str, A
             options.setdefault(test, tol)
     shared = ["rtol", "gtol", "norm", "xtol"]
     settings = {key: options.pop(key) for key in shared if key in options}
+    if "gtol" in settings:
+        settings["gtol"] = max(real(np.squeeze(settings["gtol"]), "gtol"), 0.0)
     if real(settings.get("norm", 1), "norm") < 0:
         settings["norm"] = math.inf  # which implies it; the smallest entry proves nothing
     if "ftol" in options:

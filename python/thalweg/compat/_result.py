@@ -28,7 +28,7 @@ def _settling(name: str) -> Any:
 
 
 class LazyResult(_Plain):  # type: ignore[misc]
-    """A copy or a pickle of it is a plain OptimizeResult."""
+    """A pickle of it is a plain OptimizeResult."""
 
     def defer(self, make: Callable[[], Any]) -> None:
         self["hess_inv"] = _Pending(make)
@@ -52,6 +52,9 @@ class LazyResult(_Plain):  # type: ignore[misc]
 
     def __reduce__(self) -> Any:
         return _Plain, (dict(self),)
+
+    def __copy__(self) -> LazyResult:
+        return LazyResult(dict.items(self))
 
     def __repr__(self) -> str:
         return repr(_Plain(dict.items(self)))

@@ -210,7 +210,7 @@ class Stopping {
     return conclude(is_clean);
   }
 
-  Status conclude(bool is_clean) const {
+  Status conclude(bool is_clean) {
     if (asymptote_.has_levelled_off()) return Status::unbounded;
     if (checked_error_ <= aim_ ||
         (by_default_ && is_clean && (!evaluator_.is_approximate() || is_located())))

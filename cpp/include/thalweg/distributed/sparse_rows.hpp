@@ -20,7 +20,7 @@ class RowsOfSparse final : public Rows {
         block_(find_block(ranks.offset()), true, threads, tolerance) {
     for (const Index i : coupled_) {
       for_coupling(i, [&](Index k) { wanted_.push_back(rows_.indices[k]); });
-      widest_ = max(widest_, rows_.line(i).size() - (ends_[i] - starts_[i]));
+      widest_ = max<Index>(widest_, rows_.line(i).size() - (ends_[i] - starts_[i]));
     }
     slots_ = wanted_;
     std::sort(wanted_.begin(), wanted_.end());

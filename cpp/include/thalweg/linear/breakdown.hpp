@@ -33,7 +33,7 @@ class BreakdownTest {
 
  private:
   /// The rounding in pᵀAp.
-  static constexpr double null_curvature = 2 * epsilon;
+  static constexpr double null_curvature = 32 * epsilon;
   /// How far below 0 single precision may leave an eigenvalue that should be 0.
   static constexpr double rounded_zero = 1e-7;
 

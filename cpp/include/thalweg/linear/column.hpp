@@ -59,6 +59,8 @@ struct Column {
   double plain_norm = 0;   ///< ‖b − Ax‖₂ when it was last recomputed.
   double energy = 0;       ///< rᵀD⁻¹r.
   double true_energy = 0;
+  double earlier_norm = 0;  ///< Before the last step.
+  double least_error = 0;  ///< A bound from below on ‖error‖_A, if one has been taken.
 
   double b_norm = 0;
   double target = 0;
@@ -94,7 +96,7 @@ struct Column {
     estimates.reset();
     alpha = beta = rz = 0;
     error_weight = not_a_number;
-    flatness_level = 0;
+    flatness_level = least_error = earlier_norm = 0;
     lowest_norm = b_norm = norm_of_b;
     atol = absolute;
     target = std::max(rtol * b_norm, atol);
@@ -113,7 +115,8 @@ struct Column {
     alpha = length;
     fun -= 0.5 * (alpha * scale) * (scale * rz);
     last_rz = rz;
-    lowest_norm = std::min(lowest_norm, residual_norm());
+    earlier_norm = residual_norm();
+    lowest_norm = std::min(lowest_norm, earlier_norm);
     checked = false;
     estimates.record(alpha, beta);
   }

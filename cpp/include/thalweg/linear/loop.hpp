@@ -91,6 +91,9 @@ class LinearLoop {
   /// Leaves each column with its true residual, and each failed one at its best point.
   void finish() { check_.finish(columns_); }
 
+  void bound_errors() {
+ for (Column& column : columns_) check_.bound_error(column); }
+
   /// Of one column that is running, whose tolerances are given again.
   void persist(Archive& archive, const Tolerances& tolerances) {
     Column& column = columns_[0];

@@ -132,6 +132,7 @@ void report_column(Column& column, Index k, SolveResultOf<Values>& result) {
     // A short run has seen the heavy rows alone, but the error is at least that of each row.
     error = std::sqrt(column.true_energy * max(column.error_weight / spectrum.low, 0.5));
   }
+  error = max(error, column.least_error);
   set(result.error_estimate, column.true_norm == 0 ? 0 : known ? error : not_a_number);
 }
 

@@ -2,9 +2,9 @@
 
 #include <functional>
 #include <utility>
-#include <vector>
 
 #include "thalweg/linear/loop.hpp"
+#include "thalweg/linear/null_space.hpp"
 
 namespace thalweg::detail {
 
@@ -25,7 +25,8 @@ class Rescue {
         plain_system_(system.matrix(), nullptr),
         timer_(timer),
         left_(most_iterations),
-        watch_(std::move(watch)) {}
+        watch_(std::move(watch)),
+ nulls_(space, system.matrix()) {}
 
   static bool may_help(const Column& column, const WorkingSystem& system, bool is_automatic) {
     if (column.has(Flaw::singular)) return true;
@@ -53,6 +54,9 @@ class Rescue {
   static constexpr std::size_t most_null_vectors = 8;
   /// Of one round of refinement, which is more than the errors in the null vectors can spoil.
   static constexpr double round_tolerance = 1e-6;
+  /// Of a suspect, below which there was no null vector in it.
+  static constexpr double least_kept = 1e-12;
+  static constexpr int most_rounds = 6;
   /// A product within so many times its rounding is 0.
   static constexpr double noise_margin = 30;
 
@@ -63,14 +67,17 @@ class Rescue {
       // At the floor that rounding sets, only a smaller x or luck can do better.
       const double floor = rounding_in(column.x);
       const bool is_large = floor > 1e4 * epsilon * column.b_norm;
-      if (is_large && deflate(column, start, column.x, system_)) return;
+      if (is_large && deflate_preconditioned(column, start)) return;
       const bool is_at_floor = column.plain_norm < noise_margin * floor && !has_found_null_;
       if (is_at_floor && column.plain_norm > 10 * column.target) return;
       if (is_at_floor) patience = min<Count>(left_, 1000);
-    } else if (column.has(Flaw::singular) && deflate(column, start, column.p, system_)) {
+    } else if (column.has(Flaw::singular) && deflate_preconditioned(column, start)) {
       return;
     }
-    if (system_.preconditioner() == nullptr && !column.has(Flaw::pivot)) return;
+    if (system_.preconditioner() == nullptr && column.has(Flaw::singular)) {
+      deflate_plain(column, start);
+      return;
+    }
 
     LinearLoop loop(space_, plain_system_, timer_);
     const Column& plain =
@@ -80,20 +87,43 @@ class Rescue {
       column.error_weight = plain.error_weight;
       column.status = Status::precision_limit;  // until it has been judged
     } else if (plain.has(Flaw::singular)) {
-      deflate(column, start, plain.p, plain_system_);
+      deflate_plain(column, start);
     }
   }
 
-  /// Returns whether the column has the least-squares solution now.
-  bool deflate(Column& column, const Vector& start, Vector suspect, WorkingSystem& system) {
+  /// With the preconditioner. A patternless vector has a part along every null vector.
+  bool deflate_preconditioned(Column& column, const Vector& start) {
+    if (system_.preconditioner() == nullptr) return false;
+    Deflated inverse(*system_.preconditioner(), nulls_);
+    WorkingSystem system(system_.matrix(), &inverse);
+    return deflate(column, start, system, [&](const Column& /*failed*/) {
+      const auto draw = static_cast<int>(nulls_.size());
+      const auto entry = [&](Index i) { return scatter(space_.offset() + i, draw); };
+      return Vector(Vector::NullaryExpr(space_.size(), entry));
+    });
+  }
+
+  /// Without one, the only null vector that CG can meet is the part of b outside the range.
+  bool deflate_plain(Column& column, const Vector& start) {
+    Vector r = column.b - product(start, true);
+    return deflate(column, start, plain_system_, [&](const Column& failed) {
+      return &failed == &column ? r : failed.b;
+    });
+  }
+
+  /// Returns whether the column has the least-squares solution now. suspect(column) gives a vector
+  /// with a part along a null vector on which that column has failed.
+  template <class Suspect>
+  bool deflate(Column& column, const Vector& start, WorkingSystem& system, const Suspect& suspect) {
     LinearLoop loop(space_, system, timer_);
     nulls_.clear();
-    if (!add_null_vector(loop, std::move(suspect))) return false;
+    if (!add_null_vector(loop, suspect(column))) return false;
     Vector x = start;
     for (double before = infinity;;) {
       Vector r = column.b - product(x, true);
       const double whole = space_.norm(r);
-      project(r);
+      offer(column, x, whole, system);
+      nulls_.project_out(r);
       const double inside = space_.norm(r);
       const double outside = whole * std::sqrt(max(0.0, 1 - inside / whole * inside / whole));
       // Within the target if that can be, and else until the distance is known to four digits.
@@ -102,49 +132,44 @@ class Rescue {
                              : min(column.target, 0.01 * outside);
       if (!(inside > aim) || inside > before / 2) {
         const bool is_done = inside <= max(aim, noise_margin * rounding_in(x));
-        if (offer(column, x, whole, system) && is_done && outside > inside) {
-          column.fail(Flaw::out_of_range);
-        }
+        if (is_done && outside > inside && whole <= column.plain_norm) column.fail(Flaw::out_of_range);
         return is_done && (whole <= column.target || outside > column.target);
       }
-      const Column& step =
-          solve(loop, r, zeros(), {max(round_tolerance, aim / inside / 2), 0, left_});
-      if (step.has(Flaw::singular)) {
-        if (!add_null_vector(loop, step.p)) return false;
+      const Column& step = solve(loop, r, zeros(), {max(round_tolerance, aim / inside / 2), 0, left_});
+      if (step.status == Status::not_positive_definite) {
+        if (!add_null_vector(loop, suspect(step))) return false;
       } else {
         x += step.x;
         before = inside;
       }
-      x -= start;
-      project(x);
+      nulls_.project_out(x -= start);
       x += start;
     }
   }
 
-  /// Takes from v what A can see of it, and keeps the rest unless that is nearly nothing.
+  /// Takes from v what A can see of it, and keeps the rest in each component where there is any.
   bool add_null_vector(LinearLoop& loop, Vector v) {
     if (nulls_.size() == most_null_vectors) return false;
     v /= space_.norm(v);
-    double kept = 1;
-    for (int round = 0; round < 4; ++round) {
-      project(v);
-      const double length = space_.norm(v);
-      kept *= length;
-      if (!(kept > 1e-6)) return false;
-      v /= length;
+    Eigen::ArrayXd lengths = nulls_.lengths(v);
+    Eigen::ArrayXd kept = (lengths > 0).select(lengths.inverse(), 0);
+    for (int round = 0, is_last = 0;; ++round) {
+      nulls_.project_out(v);
+      lengths = nulls_.lengths(v);
+      kept = (kept * lengths > least_kept).select(kept * lengths, 0);
+      if (!(kept > 0).any()) return false;
+      nulls_.scale(v, (kept > 0).select(lengths.inverse(), 0));
       const Vector image = product(v, false);
-      const double noise = rounding_in(v);
-      if (space_.norm(image) > noise_margin * noise) {
-        const Column& seen = solve(loop, image, zeros(), {1e-5, noise_margin * noise / 3, left_});
-        v -= seen.x;
-        if (!seen.has(Flaw::singular)) continue;
-        // A has an eigenvalue that its own rounding has left just below 0.
-        v /= space_.norm(v);
-      }
-      nulls_.push_back(std::move(v));
-      return has_found_null_ = true;
+      const double noise = noise_margin * rounding_in(v);
+      if (is_last != 0 || space_.norm(image) <= noise) break;
+      if (round == most_rounds) return false;
+      const Column& seen = solve(loop, image, zeros(), {1e-5, noise / 3, left_});
+      v -= seen.x;
+      // A has an eigenvalue that its own rounding has left just below 0.
+      is_last = seen.has(Flaw::singular) && space_.norm(image) < 1e10 * noise ? 1 : 0;
     }
-    return false;
+    nulls_.add(std::move(v));
+    return has_found_null_ = true;
   }
 
   bool offer(Column& column, const Vector& x, double residual_norm, const WorkingSystem& system) {
@@ -192,19 +217,13 @@ class Rescue {
     return 2 * epsilon * space_.norm(product(shaken, false));
   }
 
-  void project(Vector& v) const {
-    for (int pass = 0; pass < 2; ++pass) {
-      for (const Vector& null : nulls_) v -= space_.dot(null, v) * null;
-    }
-  }
-
   const Space& space_;
   WorkingSystem& system_;
   WorkingSystem plain_system_;
   Timer& timer_;
   Count left_;
   Watch watch_;
-  std::vector<Vector> nulls_;  ///< Orthonormal.
+  NullSpace nulls_;
   Count products_ = 0;         ///< That have not been reported.
   bool has_found_null_ = false;
   bool is_plain_ = false;

@@ -70,6 +70,19 @@ class ResidualCheck {
     return is_due || has_ended;
   }
 
+  /// If the last step of an operator's run took nearly all of the residual, as it does that of
+  /// penalties, what is left may be in a part of the spectrum that the run has not seen. One more
+  /// product gives ‖error‖_A ≥ rᵀr / ‖r‖_A.
+  void bound_error(Column& column) {
+    const bool has_plunged = column.plain_norm < 1e-6 * column.earlier_norm;
+    if (system_.matrix().diagonal() != nullptr || system_.preconditioner() != nullptr) return;
+    if (!is_success(*column.status) || !(column.plain_norm > 0) || !has_plunged) return;
+    column.z = column.r * (column.scale / column.plain_norm);
+    system_.matrix().apply(column.z, column.q);
+    ++product_count_;
+    column.least_error = column.plain_norm / std::sqrt(space_.dot(column.z, column.q));
+  }
+
   /// Leaves each column with its true residual, and each failed one at its best point.
   void finish(std::vector<Column>& columns) {
     remeasure(columns, [](const Column& column) { return !column.checked; });

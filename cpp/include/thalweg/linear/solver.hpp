@@ -189,6 +189,7 @@ class SystemSolver final : public SolverInterface {
         rescue(b, k, tolerances, observer);
       }
     }
+    loop().bound_errors();
     return describe(result);
   }
 

@@ -179,8 +179,14 @@ class FiniteDifferences {
     const double share = state_.noise.value > 0 ? min(state_.noise.value / height, 1e-6) : 0;
     double step = min(longest, max(central_step, std::cbrt(share)) * length(i, x));
     step = max(step, min(room / 2, given_step(i, x)));
-    for (;;) {
+    for (bool is_first = true;; is_first = false) {
       const Fit fit = fit_parabola(change, i, point, step);
+      // A minimum that is narrow beside x, as of a line in a spectrum, bends f far more than that.
+      const double bend = abs(fit.curvature) * step * step;
+      if (is_first && bend > 1e-4 * height && given_step(i, x) == 0 && height > 1e6 * fit.noise) {
+        step *= max(std::sqrt(1e-7 * height / bend), 1e-4);
+        continue;
+      }
       if (!(fit.signal <= clear_signal * fit.noise) || step >= longest) return fit;
       const double shortfall = fit.signal > 0 ? clear_signal * fit.noise / fit.signal : 1e4;
       step = min(longest, step * std::clamp(std::sqrt(2 * shortfall), 3.0, 100.0));

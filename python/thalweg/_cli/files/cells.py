@@ -115,4 +115,4 @@ def unquoted(cell: str) -> str:
 
 def is_label(cell: str) -> bool:
     """Whether text may name a row: a word, a date or nothing, but not a damaged number."""
-    return bool(re.match(r"[^\W\d]|\d{4}-\d\d|$", unquoted(cell)))
+    return bool(re.match(r"[^\W\d]|[^\0-\x7f]\D|\d{4}-\d\d|$", unquoted(cell)))

@@ -3,33 +3,18 @@
 from __future__ import annotations
 
 import math
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from thalweg._cli.files import index
 from thalweg._cli.files.request import Request
 from thalweg._cli.files.scan import Row, Scan
-
-_INDEX_NAME = re.compile(r"|i|id|idx|index|row|node|dof|no?r?\.?|unnamed: 0", re.IGNORECASE)
-_INTEGER = re.compile(r"[+-]?\d+")
-
-
-class Doubt(ValueError):
-    """The table has the right size, but more than one meaning."""
 
 
 class Reading(NamedTuple):
     array: np.ndarray[Any, Any]
     notes: list[str]
-
-
-def _counts(values: np.ndarray[Any, Any]) -> bool:
-    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
-
-
-def _are_integers(cells: list[str]) -> bool:
-    return all(map(_INTEGER.fullmatch, cells))
 
 
 def _unwrapped(scan: Scan, rows: list[Row], request: Request) -> np.ndarray[Any, Any] | None:
@@ -49,32 +34,25 @@ def _unwrapped(scan: Scan, rows: list[Row], request: Request) -> np.ndarray[Any,
     return values.reshape(shape) if is_wrapped else None
 
 
-def _has_index(scan: Scan, rows: list[Row], first: np.ndarray[Any, Any], request: Request) -> bool:
-    """Whether the first of several columns numbers the rows."""
-    above = [line for line in scan.text_lines if line < rows[0].line]
-    header = scan.cells(above[-1]) if above else []
-    is_named = len(header) == rows[0].width and bool(_INDEX_NAME.fullmatch(header[0]))
-    is_unnamed = len(header) == rows[0].width - 1 and scan.lines[rows[0].line].startswith('"')
-    if not _counts(first):
-        if (is_named or is_unnamed) and _counts(np.sort(first.real)):
-            raise Doubt(f"{scan.quote(rows[0].line)}, and the index is out of order; sort by it")
-        are_whole = bool(np.all(first == first.real.round()))
-        if request.rows is None and _are_integers(header[1:]):
-            # It may be a row of A that has lost its first cell.
-            return (
-                is_named and are_whole and first[0].real >= 0 and bool(all(np.diff(first.real) > 0))
-            )
-        return is_named and (are_whole or (not header[0] and request.rows is not None))
-    if is_named or is_unnamed or request.rows is None:
-        return True
-    if len(rows) < 2 or not all(_are_integers(scan.cells(row.line)[:1]) for row in rows):
-        return False
-    if all(_are_integers(scan.cells(row.line)) for row in rows):
-        raise Doubt(
-            f"{scan.quote(rows[0].line)}, and its first column may be an index or a right-hand "
-            "side; remove it, head it with the word index, or write it with decimals"
-        )
-    return True
+def _without_index(
+    scan: Scan, rows: list[Row], table: np.ndarray[Any, Any], request: Request
+) -> Reading:
+    height, width = table.shape
+    if width == 1 and not rows[0].is_led and index.counts(table[:, 0]):
+        raise index.Doubt(f"{scan.quote(rows[0].line)}, with an index but no plain number")
+    if width == 1 or (rows[0].label and rows[0].is_led):
+        return Reading(table, [])
+    skipped = 0
+    if request.rows == height:
+        while skipped < width - 1 and index.is_index(scan, rows, table, skipped):
+            skipped += 1
+    elif request.fits((height, width - 1)) and (request.rows is None or scan.header()):
+        skipped = int(index.is_matrix_index(scan, rows, table[:, 0], width))
+    if skipped:
+        columns = "the first column" if skipped == 1 else f"the first {skipped} columns"
+        return Reading(table[:, skipped:], [f"skipped {columns}, an index"])
+    may_surprise = request.rows == height > 2 and index.counts(table[:, 0])
+    return Reading(table, ["kept the first column, though it counts the rows"] * may_surprise)
 
 
 def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
@@ -82,19 +60,9 @@ def _rectangle(scan: Scan, rows: list[Row], request: Request) -> Reading:
     usual = int(np.bincount(widths).argmax())
     is_even = bool(np.all(widths == usual))
     if is_even:
-        table, notes = scan.values(rows).reshape(len(rows), usual), []
-        may_have_index = not (rows[0].label and rows[0].is_led) and usual > 1
-        if (
-            may_have_index
-            and request.fits((len(rows), usual - 1))
-            and request.rows in (None, len(rows))
-        ):
-            if _has_index(scan, rows, table[:, 0], request):
-                return Reading(table[:, 1:], ["skipped the first column, an index"])
-            if len(rows) > 2 and _counts(table[:, 0]):
-                notes = ["kept the first column, which counts the rows but has decimals"]
-        if request.fits(table.shape):
-            return Reading(table, notes)
+        table = scan.values(rows).reshape(len(rows), usual)
+        if request.fits((reading := _without_index(scan, rows, table, request)).array.shape):
+            return reading
     if (whole := _unwrapped(scan, rows, request)) is not None:
         return Reading(whole, ["read the lines one after another"])
     if not is_even:
@@ -117,9 +85,16 @@ def _is_heading(scan: Scan, request: Request) -> bool:
     """Whether the first row numbers the columns, as from pandas, or gives the size."""
     first, *rest = scan.rows
     cells = scan.cells(first.line)[first.label is not None and first.is_led :]
-    if not rest or not _are_integers(cells):
+    if not rest or not index.are_integers(cells):
         return False
     numbers, width = list(map(int, cells)), rest[0].width
+    n, left = numbers[0], sum(row.width for row in rest)
+    if (
+        numbers in ([n], [n, n])
+        and len(rest) != n
+        and left == (request.rows or n * n) == n ** (1 if request.rows else 2)
+    ):
+        return True  # of a wrapped array
     if numbers in ([len(rest)], [len(rest), width]):
         return request.fits((len(rest), width)) and not request.fits((len(rest) + 1, first.width))
     is_one_too_many = len(rest) == (request.rows or len(numbers))

@@ -23,7 +23,7 @@ def _member(sizes: dict[str, int], request: Request) -> str:
     paths = [path for path in map(PurePosixPath, sizes) if not path.name.startswith(".")]
     endings = "" if request.rows is None else "_b"
     named = [path for path in paths if path.stem in (path.parent.name + endings, request.name)]
-    chosen = named or paths
+    chosen = named or [path for path in paths if path.stem != path.parent.name]
     if len(chosen) != 1:
         held = ", ".join(path.name for path in paths[:8]) or "no file"
         raise ValueError(f"it holds {held}; unpack the one that is {request.name}")

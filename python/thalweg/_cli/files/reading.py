@@ -90,7 +90,7 @@ def _from_npz(arrays: dict[str, np.ndarray[Any, Any]], request: Request) -> Any:
         raise ValueError(
             "it must hold one array, or a matrix from scipy.sparse.save_npz"
         ) from error
-    return to_rows(matrix, "its matrix")
+    return to_rows(matrix if matrix.ndim == 2 else matrix.reshape(-1, 1), "its matrix")
 
 
 def _read_stream(stream: IO[bytes], request: Request, is_named_mat: bool) -> Any:

@@ -32,6 +32,7 @@ class Request:
             fitting = [name for name in fitting if shapes[name] != unlikely] or fitting
         named = [name for name in shapes if name.rpartition(".")[2] == self.name]
         chosen = named or fitting or list(shapes)
+        chosen = [name for name in chosen if named or name.rpartition(".")[2] not in ("A", "b")]
         if len(chosen) != 1:
             held = ", ".join(shapes) or "no array of numbers"
             raise ValueError(f"it holds {held}; save the one to use under the name {self.name}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -50,6 +51,11 @@ class Scan:
     def cells(self, line: int) -> list[str]:
         return [unquoted(cell) for cell in self.dialect.split(self.lines[line])]
 
+    def header(self) -> list[str]:
+        """The cells of the last line of text above the rows."""
+        above = [line for line in self.text_lines if line < self.rows[0].line]
+        return self.cells(above[-1]) if above else []
+
     def values(self, rows: list[Row]) -> np.ndarray[Any, Any]:
         values = np.frombuffer(self._real)
         if self._imaginary:
@@ -89,7 +95,11 @@ class Scan:
         if self.dialect.separator == " " or len(cells) < 2 or not unquoted(cells[-1]):
             return False
         try:
-            is_text = is_label(cells[-1]) and self.dialect.numbers(cells[-1]) is None
+            is_text = (
+                is_label(cells[-1])
+                and not re.search(r"\d\.\d", cells[-1])
+                and self.dialect.numbers(cells[-1]) is None
+            )
             return is_text and self.dialect.numbers(cells[-2]) is not None
         except BadCell:
             return False

@@ -8,38 +8,44 @@ from typing import Any
 import numpy as np
 
 from thalweg import _backend
+from thalweg._cli.files import index
 from thalweg._cli.files.cells import Dialect, tidy
-from thalweg._cli.files.layout import Doubt, Reading, arrange
+from thalweg._cli.files.layout import Reading, arrange
 from thalweg._cli.files.request import Request
 from thalweg._cli.files.scan import Scan
 
-# No one writes a column of integers like these, so the comma is a decimal mark.
+# No one writes two columns of integers like these, or thousands, so the comma is a decimal mark.
 _FRACTION = re.compile(
-    r"^\s*(-0,\d+|-?\d+,0\d+|-?\d{1,3},\d{9,}|-?\d,\d+E[+-]\d\d)\s*$", re.MULTILINE
+    r"^\s*(-0,\d+|-?\d+,0\d|-?\d{1,3},\d{4,}|-?\d,\d+E[+-]\d\d)\s*$", re.MULTILINE
 )
 _MARK = re.compile(r"\d\.(\d{1,2}|\d{4,})(?!\d)")
+_OCTAVE_LIST = re.compile(r"^# type: (\w* ?(sparse|diagonal|permutation|range).*)", re.MULTILINE)
 
 
-def _dialects(text: str) -> list[Dialect]:
+def _dialects(text: str, request: Request) -> list[Dialect]:
     separators = [" "] + [each for each in ",;\t|" if each in text]
-    marks = ".," if re.search(r"\d,\d", text) else "."
-    if "," in separators and '"' not in text:
-        return [Dialect(s, m) for s in separators for m in marks if (s, m) != (",", ",")]
-    return [Dialect(separator, mark) for separator in separators for mark in marks]
+    # 1.250 is taken at its word, unless something hints at the other convention.
+    is_mixed = re.search(r"\.\d\d0\b", text) and re.search(r"^\s*-?\d{2,3}\s*$", text, re.MULTILINE)
+    may_group = (";" in text or request.decimal_mark == "," or is_mixed) and not _MARK.search(text)
+    marks = ".," if re.search(r"\d,\d", text) or (may_group and "." in text) else "."
+    dialects = [Dialect(separator, mark) for separator in separators for mark in marks]
+    return [each for each in dialects if each != (",", ",") or '"' in text]
 
 
 def _is_likely(scan: Scan, text: str, request: Request) -> bool:
     """What speaks for a dialect, where another would also do."""
-    above = [line for line in scan.text_lines if line < scan.rows[0].line]
-    if scan.dialect.separator == ";":
+    if _FRACTION.search(text) or (scan.dialect.separator == ";" and re.search(r"\d,\d", text)):
         return scan.dialect.mark == ","
-    if _FRACTION.search(text):
-        return scan.dialect.mark == ","
-    if above and scan.dialect.separator == ",":
-        return len(scan.cells(above[-1])) == scan.rows[0].width
-    if above and "," not in scan.lines[above[-1]] and scan.dialect.mark == ",":
-        return not re.search(r",\d{3}(?!\d)", scan.lines[scan.rows[0].line])
-    return scan.dialect.mark == request.decimal_mark
+    if request.decimal_mark not in (None, scan.dialect.mark):
+        return False
+    if not (header := scan.header()):
+        return request.decimal_mark is not None
+    first = scan.values(scan.rows)[:: scan.rows[0].width]
+    has_index = scan.rows[0].width > 1 and index.counts(first)
+    is_one_cell = scan.dialect.separator == " " and scan.rows[0].width == 1
+    if is_one_cell:
+        return "," not in "".join(header)
+    return len(header) == scan.rows[0].width or has_index
 
 
 def _agree(readings: list[tuple[Scan, Reading]]) -> bool:
@@ -59,15 +65,19 @@ def _refuse_as_ambiguous(first: Scan, second: Scan) -> ValueError:
 def read(text: str, request: Request) -> np.ndarray[Any, Any]:
     size = 12.0 * len(text) + 300.0 * text.count("\n")
     _backend.core.require_memory(size, "reading it as a table", "save it as .npy")
+    if found := _OCTAVE_LIST.search(text):
+        raise ValueError(f"it holds a {found[1]} in Octave's own form; save it with -v7")
     given = text.split("\n")
     lines = list(map(tidy, given))
     comments = sum(
         bool(old.strip()) and not new.strip() for old, new in zip(given, lines, strict=True)
     )
     text = "\n".join(lines)
-    scans = [Scan(dialect, lines) for dialect in _dialects(text)]
+    scans = [Scan(dialect, lines) for dialect in _dialects(text, request)]
     best = max(scan.score for scan in scans)
     scans = [scan for scan in scans if scan.score == best and (scan.rows or scan.error)]
+    if any(scan.dialect.separator == "\t" for scan in scans):  # which knows empty cells
+        scans = [scan for scan in scans if scan.dialect.separator != " "]
     if not scans:
         raise ValueError("it holds no table of numbers, and does not start with %%MatrixMarket")
 
@@ -78,7 +88,7 @@ def read(text: str, request: Request) -> np.ndarray[Any, Any]:
         except ValueError as error:
             errors.append((scan, error))
     # A dialect that finds a flaw in a table that fits is not outvoted by one that overlooks it.
-    doubts = [error for _, error in errors if isinstance(error, Doubt)]
+    doubts = [error for _, error in errors if isinstance(error, index.Doubt)]
     if doubts and not any(_is_likely(scan, text, request) for scan, _ in readings):
         raise doubts[0]
     if not readings:

@@ -34,6 +34,8 @@ def _content(ending: str, x: np.ndarray[Any, Any]) -> bytes:
     content, columns = io.BytesIO(), x.reshape(len(x), -1)
     if ending == ".npy":
         np.save(content, x)
+    elif ending == ".npz":
+        np.savez(content, x=x)
     elif ending == ".mtx":
         writer = require("scipy.io", "writing Matrix Market").mmwrite
         writer(content, columns, precision=17, symmetry="general")

@@ -13,9 +13,6 @@ struct ScaledMatrix {
   RowView a;
   const double* scales = nullptr;
   double shift = 0;
-  /// A pivot up to its row's floor is the rounding of a 0, and is replaced by 1, which grounds that
-  /// unknown. If this is null, they are all the rounding of double precision.
-  const double* floors = nullptr;
 };
 
 /// One thread's work space for a left-looking supernodal factorisation (Ng and Peyton, 1993). It
@@ -226,11 +223,9 @@ class Front {
     double* row = block_row(j);
     double pivot = column(j)[j];
     for (int k = first; k < j; ++k) pivot -= row[k] * row[k];
-    const double* floors = matrix_.floors;
-    const double floor =
-        floors != nullptr ? floors[structure_.order[node_->first + j]] : 8 * epsilon;
-    row[j] = pivot > floor ? 1 / std::sqrt(pivot) : 1;
-    return pivot > -max(floor, 16 * epsilon * structure_.size());
+    // The rounding of a 0 is replaced by 1, which grounds that unknown.
+    row[j] = pivot > 8 * epsilon ? 1 / std::sqrt(pivot) : 1;
+    return pivot > -16 * epsilon * structure_.size();
   }
 
   const FactorStructure& structure_;

@@ -10,7 +10,7 @@
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
 #include "thalweg/preconditioners/multigrid/modes.hpp"
 #include "thalweg/preconditioners/multigrid/transfer.hpp"
-#include "thalweg/preconditioners/pattern.hpp"
+#include "thalweg/preconditioners/multigrid/units.hpp"
 
 namespace thalweg::detail {
 
@@ -62,24 +62,30 @@ class HierarchyBuilder {
       }
       (made_.levels.empty() ? made_.scales : fine_scales) = std::move(grid.scales);
       if (smoother) made_.levels.push_back({std::move(*smoother), Buffer<float>(grid.size()), {}});
-      if (!coarse) return std::move(made_);
+      if (!coarse) break;
       grid = std::move(*coarse);
       p = std::move(next_p);
     }
+    for (int i = 0; i < a.size && !units_.empty(); ++i) made_.scales[i] *= units_[old(i)];
+    return std::move(made_);
   }
 
  private:
   /// Rounding P to single precision leaves a null vector with at most this energy for its mass.
   static constexpr double null_energy = 4e-14;
 
+  int old(int i) const { return made_.order.empty() ? i : made_.order[i]; }
+
   Grid finest_grid(RowView a, const Matrix& near_null) {
     if (!plan_.order) plan_.order = local_order(a);
     made_.order = *plan_.order;
-    const auto old = [&](int i) { return made_.order.empty() ? i : made_.order[i]; };
     Grid grid;
     grid.a = a;
-    if (!made_.order.empty()) {
-      grid.storage = renumbered(a);
+    if (near_null.cols() == 0 && is_scaled_laplacian(a) && find_scales(grid)) {
+      units_ = smooth_units(a, grid.scales, builder_);
+    }
+    if (!made_.order.empty() || !units_.empty()) {
+      grid.storage = copied(a);
       grid.a = grid.storage.view();
     }
     const FieldLayout layout = find_fields(a);
@@ -105,22 +111,22 @@ class HierarchyBuilder {
     return search.widest < a.size / 4 ? std::move(search.order) : Buffer<int>();
   }
 
-  SparseRows<double> renumbered(RowView a) const {
-    const Buffer<int>& order = made_.order;
+  /// In the new order and the new units.
+  SparseRows<double> copied(RowView a) const {
     Buffer<int> places(a.size);
     SparseRows<double> rows;
     rows.width = a.size;
     rows.starts.resize(Index{a.size} + 1);
     builder_.for_rows(a, [&](int i) {
-      places[order[i]] = i;
-      rows.starts[i + 1] = a.length(order[i]);
+      places[old(i)] = i;
+      rows.starts[i + 1] = a.length(old(i));
     });
     rows.lay_out();
     builder_.for_rows(a, [&](int i) {
       int place = rows.starts[places[i]];
       a.each(i, [&](int j, double value) {
         rows.columns[place] = places[j];
-        rows.values[place++] = value;
+        rows.values[place++] = units_.empty() ? value : units_[i] * value * units_[j];
       });
     });
     return rows;
@@ -206,27 +212,28 @@ class HierarchyBuilder {
     return coarse_grid(grid, p.view(), infinity, builder_);
   }
 
-  bool factor(const Grid& grid) {
+  /// Rounding in the cycle gives the right-hand side a part of 1e-7 along any null vector, so the
+  /// factor is of A + σ·diag(masses), which bounds what becomes of that.
+  bool factor(Grid& grid) {
     const SparseRows<double> a = symmetrised(grid.a);
     const auto structure = std::make_shared<FactorStructure>(a.view(), 1, builder_.timer());
     structure->complete(a.view(), builder_.timer());
-    // A null vector is spread over all the unknowns, and its energy ends up in one pivot.
-    Buffer<double> floors(grid.size());
-    for (int i = 0; i < grid.size(); ++i) {
-      floors[i] = null_energy * grid.size() * grid.masses[i] * grid.scales[i] * grid.scales[i];
-    }
     SupernodalFactor& coarsest = made_.coarsest.emplace(structure);
     made_.coarsest_vector.resize(grid.size());
-    const std::array shifts{0.0, 1e-4, 1e-1};
-    return std::any_of(shifts.begin(), shifts.end(), [&](double shift) {
-      return coarsest.factor({a.view(), grid.scales.data(), shift, floors.data()},
-                             builder_.timer());
-    });
+    for (const double sigma : {(getenv("SG") ? atof(getenv("SG")) : 1e-10), 1e-7, 1e-4}) {
+      for (int i = 0; i < grid.size(); ++i) {
+        double& scale = grid.scales[i];
+        if (scale > 0) scale = 1 / std::sqrt(1 / (scale * scale) + sigma * grid.masses[i]);
+      }
+      if (coarsest.factor({a.view(), grid.scales.data()}, builder_.timer())) return true;
+    }
+    return false;
   }
 
   MultigridPlan& plan_;
   RowBuilder builder_;
   Hierarchy made_;
+  Buffer<double> units_;  ///< In the old order. Empty if they are all 1.
 };
 
 }  // namespace thalweg::detail
