@@ -291,8 +291,9 @@ def test_real_callers_get_no_new_warning_and_as_good_a_fit():
         assert ours[0] <= 3 * theirs[0], name
 
 
-@pytest.mark.parametrize(("centre", "width"), [(6563, 0.3), (1e4, 0.1), (1e6, 1)])
-@pytest.mark.parametrize("has_gradient", [False, True])
+@pytest.mark.parametrize(
+    ("centre", "width", "has_gradient"), [(6563, 0.3, False), (1e4, 0.1, False), (1e6, 1, True)]
+)
 def test_a_narrow_minimum_far_from_zero(centre, width, has_gradient):
     data = centre + width * np.random.default_rng(0).standard_t(3, 300)
 

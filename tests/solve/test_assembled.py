@@ -123,3 +123,8 @@ def test_an_operator_in_single_precision_is_told_what_it_can_reach(side, seed):
     rtol = float(re.search(r"rtol=(\S+)\.$", result.message)[1])
     assert rtol < 1e-3
     assert tw.solve(multiply, b, rtol=rtol).success
+
+
+def test_the_estimate_for_an_operator_sees_what_a_penalty_hides():
+    A = np.array([[1e30, -1, 0], [-1, 2, -1], [0, -1, 2]])
+    assert tw.solve(A.__matmul__, [1e30, 0, 0]).error_estimate > 0.1

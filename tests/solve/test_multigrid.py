@@ -24,8 +24,8 @@ def iterations(A, b=None, **options):
     return result.nit
 
 
-def truss(rows, columns):
-    """A braced frame, held at one end, and its rigid motions."""
+def truss(rows, columns, is_held=True):
+    """A braced frame, held at one end or free, and its rigid motions."""
     x, y = np.indices((columns, rows)).reshape(2, -1)
     bars = []
     for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
@@ -35,9 +35,9 @@ def truss(rows, columns):
         here = scipy.sparse.csr_array(ends, (len(first), len(x)))
         there = scipy.sparse.csr_array((ends[0], (count, first + dx * rows + dy)), here.shape)
         bars.append(scipy.sparse.kron(there - here, [[dx, dy]]) / np.hypot(dx, dy))
-    B = scipy.sparse.vstack(bars, "csc")[:, 2 * rows :]
+    B = scipy.sparse.vstack(bars, "csc")[:, 2 * rows * is_held :]
     motions = np.stack([np.stack([x**0, 0 * x, -y], 1), np.stack([0 * x, x**0, x], 1)], 1)
-    return scipy.sparse.csr_array(B.T @ B), motions.reshape(-1, 3)[2 * rows :]
+    return scipy.sparse.csr_array(B.T @ B), motions.reshape(-1, 3)[2 * rows * is_held :]
 
 
 @pytest.mark.parametrize(("sides", "dimensions"), [((30, 300), 2), ((12, 48), 3)])
@@ -80,10 +80,18 @@ def test_rigid_motions_help_a_slender_beam():
     assert iterations(A, b, near_null=np.hstack([motions, 2 * motions, 0 * motions])) == aided
 
 
-def test_a_scaled_matrix_takes_its_scales_as_near_null():
+@pytest.mark.parametrize("side", [50, 70, 90])
+def test_a_free_solid_is_solved(side):
+    A, motions = truss(side, side, is_held=False)
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+    assert max(iterations(A, b), iterations(A, b, near_null=motions)) <= 40
+
+
+def test_scaled_unknowns_are_found_or_given():
     scales = 10 ** np.random.default_rng(0).uniform(-0.4, 0.4, 100**2)
     S = scipy.sparse.diags_array(scales)
-    assert iterations(S @ laplacian(100) @ S, near_null=1 / scales) <= 20
+    for near_null in (None, 1 / scales):
+        assert iterations(S @ laplacian(100) @ S, near_null=near_null) <= 20
 
 
 @pytest.mark.parametrize("near_null", [np.ones(5), np.ones((9, 1, 1)), np.full(9, np.nan), "rigid"])

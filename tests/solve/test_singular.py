@@ -21,7 +21,7 @@ def semidefinite(kind, n, seed):
     rng = np.random.default_rng(seed)
     if kind == "graph":
         first = rng.integers(0, n, rng.integers(n // 2, 3 * n))
-        second = (first + rng.integers(1, rng.integers(2, 8), len(first))) % n
+        second = (first + rng.integers(1, min(n, rng.integers(2, 8)), len(first))) % n
         weights = 10 ** rng.uniform(-rng.uniform(0, 3), 0, len(first))
         edges = scipy.sparse.coo_array((weights, (first, second)), (n, n))
         A = graph_laplacian(edges + edges.T)
@@ -118,3 +118,24 @@ def test_an_ill_conditioned_matrix_is_not_called_singular():
     result = tw.solve(A, b)
     assert (result.status, result.nit < 500) == (tw.Status.PRECISION_LIMIT, True)
     assert tw.solve(A, b, rtol=advised_rtol(result)).success
+
+
+@pytest.mark.parametrize("precondition", ["auto", "amg"])
+@pytest.mark.parametrize("outside", [1e-9, 0.1])
+def test_many_components_with_jumps_keep_their_preconditioner(outside, precondition):
+    rng = np.random.default_rng(0)
+    jumps = [scipy.sparse.diags_array(rng.lognormal(0, 1, 900)) for _ in range(20)]
+    A = scipy.sparse.block_diag([graph_laplacian(k @ laplacian(30) @ k) for k in jumps], "csr")
+    b = right_side(A, np.kron(np.eye(20), np.full((900, 1), 1 / 30)), outside, 0)
+    result = tw.solve(A, b, precondition=precondition)
+    assert result.nit < 200
+    assert result.success or result.residual_norm == pytest.approx(outside, rel=1e-3)
+
+
+@pytest.mark.parametrize("precondition", ["auto", None])
+@given(seeds, st.sampled_from([1, 10, 100]))
+def test_a_gram_matrix_of_low_rank(precondition, seed, spread):
+    rng = np.random.default_rng(seed)
+    B, b = rng.standard_normal((100, 60)) * np.geomspace(1, spread, 60), rng.standard_normal(100)
+    best = np.linalg.norm(b - B @ np.linalg.lstsq(B, b)[0])
+    assert tw.solve(B @ B.T, b, precondition=precondition).residual_norm == pytest.approx(best)

@@ -18,18 +18,20 @@ class Rescue {
   /// Called after each iteration, with the products that it took. Returns a reason to stop, if any.
   using Watch = std::function<std::optional<Status>(Count products)>;
 
-  Rescue(const Space& space, WorkingSystem& system, Timer& timer, Count most_iterations,
-         Watch watch)
+  /// No one solve within it takes more iterations than `tolerances` allow.
+  Rescue(const Space& space, WorkingSystem& system, Timer& timer, const Tolerances& tolerances,
+         Count most_iterations, Watch watch)
       : space_(space),
         system_(system),
         plain_system_(system.matrix(), nullptr),
         timer_(timer),
+        tolerances_(tolerances),
         left_(most_iterations),
         watch_(std::move(watch)),
- nulls_(space, system.matrix()) {}
+        nulls_(space, system.matrix()) {}
 
   static bool may_help(const Column& column, const WorkingSystem& system, bool is_automatic) {
-    if (column.has(Flaw::singular)) return true;
+    if (is_suspect(column)) return true;
     if (!is_automatic || system.matrix().diagonal() == nullptr) return false;
     return column.has(Flaw::pivot) ||
            (system.preconditioner() != nullptr &&
@@ -38,9 +40,9 @@ class Rescue {
   }
 
   /// The column must be finished. It is left with any better x, to be finished again.
-  void run(Column& column, const Vector& start, const Tolerances& tolerances) {
+  void run(Column& column, const Vector& start) {
     try {
-      attempt_all(column, start, tolerances);
+      attempt_all(column, start);
     } catch (const Halt& reason) {
       column.status = reason.status;
     }
@@ -60,33 +62,36 @@ class Rescue {
   /// A product within so many times its rounding is 0.
   static constexpr double noise_margin = 30;
 
-  void attempt_all(Column& column, const Vector& start, const Tolerances& tolerances) {
-    const bool is_stalled = column.status == Status::precision_limit;
-    Count patience = left_;
-    if (is_stalled) {
+  /// Where rounding has left the zero eigenvalues above 0, CG wanders off with no breakdown.
+  static bool is_suspect(const Column& column) {
+    return column.has(Flaw::singular) ||
+           (column.status == Status::max_iterations && column.plain_norm > 10 * column.lowest_norm);
+  }
+
+  void attempt_all(Column& column, const Vector& start) {
+    Tolerances plainly = tolerances_;
+    if (column.status == Status::precision_limit) {
       // At the floor that rounding sets, only a smaller x or luck can do better.
       const double floor = rounding_in(column.x);
       const bool is_large = floor > 1e4 * epsilon * column.b_norm;
       if (is_large && deflate_preconditioned(column, start)) return;
+      if (has_found_null_ && deflate_plain(column, start)) return;
       const bool is_at_floor = column.plain_norm < noise_margin * floor && !has_found_null_;
       if (is_at_floor && column.plain_norm > 10 * column.target) return;
-      if (is_at_floor) patience = min<Count>(left_, 1000);
-    } else if (column.has(Flaw::singular) && deflate_preconditioned(column, start)) {
-      return;
-    }
-    if (system_.preconditioner() == nullptr && column.has(Flaw::singular)) {
-      deflate_plain(column, start);
-      return;
+      if (is_at_floor) plainly.maxiter = 1000;
+    } else if (is_suspect(column)) {
+      if (deflate_preconditioned(column, start) || deflate_plain(column, start)) return;
+      if (system_.preconditioner() == nullptr) return;
     }
 
+    const bool is_deflated = is_suspect(column) || has_found_null_;
     LinearLoop loop(space_, plain_system_, timer_);
-    const Column& plain =
-        solve(loop, column.b, start, {tolerances.rtol, tolerances.atol, patience});
+    const Column& plain = solve(loop, column.b, start, plainly);
     if (offer(column, plain.x, plain.plain_norm, plain_system_) && is_success(*plain.status)) {
       column.estimates = plain.estimates;
       column.error_weight = plain.error_weight;
       column.status = Status::precision_limit;  // until it has been judged
-    } else if (plain.has(Flaw::singular)) {
+    } else if (!is_deflated && is_suspect(plain)) {
       deflate_plain(column, start);
     }
   }
@@ -106,9 +111,8 @@ class Rescue {
   /// Without one, the only null vector that CG can meet is the part of b outside the range.
   bool deflate_plain(Column& column, const Vector& start) {
     Vector r = column.b - product(start, true);
-    return deflate(column, start, plain_system_, [&](const Column& failed) {
-      return &failed == &column ? r : failed.b;
-    });
+    return deflate(column, start, plain_system_,
+                   [&](const Column& failed) { return &failed == &column ? r : failed.b; });
   }
 
   /// Returns whether the column has the least-squares solution now. suspect(column) gives a vector
@@ -132,11 +136,13 @@ class Rescue {
                              : min(column.target, 0.01 * outside);
       if (!(inside > aim) || inside > before / 2) {
         const bool is_done = inside <= max(aim, noise_margin * rounding_in(x));
-        if (is_done && outside > inside && whole <= column.plain_norm) column.fail(Flaw::out_of_range);
+        if (is_done && outside > inside && whole <= column.plain_norm)
+          column.fail(Flaw::out_of_range);
         return is_done && (whole <= column.target || outside > column.target);
       }
-      const Column& step = solve(loop, r, zeros(), {max(round_tolerance, aim / inside / 2), 0, left_});
-      if (step.status == Status::not_positive_definite) {
+      const Column& step =
+          solve(loop, r, zeros(), {max(round_tolerance, aim / inside / 2), 0, left_});
+      if (step.status == Status::not_positive_definite || is_suspect(step)) {
         if (!add_null_vector(loop, suspect(step))) return false;
       } else {
         x += step.x;
@@ -184,7 +190,8 @@ class Rescue {
   }
 
   const Column& solve(LinearLoop& loop, const Vector& b, const Vector& start,
-                      const Tolerances& tolerances) {
+                      Tolerances tolerances) {
+    tolerances.maxiter = min(left_, min(tolerances.maxiter, tolerances_.maxiter));
     Column& column = loop.prepare(1)[0];
     column.b = b;
     column.x = start;
@@ -221,10 +228,11 @@ class Rescue {
   WorkingSystem& system_;
   WorkingSystem plain_system_;
   Timer& timer_;
+  Tolerances tolerances_;
   Count left_;
   Watch watch_;
   NullSpace nulls_;
-  Count products_ = 0;         ///< That have not been reported.
+  Count products_ = 0;  ///< That have not been reported.
   bool has_found_null_ = false;
   bool is_plain_ = false;
 };

@@ -210,16 +210,17 @@ class SystemSolver final : public SolverInterface {
   /// An observer sees x stay put until there is a better one.
   THALWEG_COLD void rescue(const RightSides& b, Index k, const Tolerances& tolerances,
                            Observer& observer) {
+    const Count left = options_.maxiter.value_or(unlimited) - iterations();
+    if (left == 0) return;
     Column& column = loop().columns()[k];
     Vector start(space_.size());
     b.read(k, column.b, start);
-    Rescue attempt(space_, *engine_->system, timer_, tolerances.maxiter - iterations(),
-                   [&](Count more) {
-                     ++overtime_.iterations;
-                     overtime_.products += more;
-                     return notify(observer);
-                   });
-    attempt.run(column, start, tolerances);
+    Rescue attempt(space_, *engine_->system, timer_, tolerances, left, [&](Count more) {
+      ++overtime_.iterations;
+      overtime_.products += more;
+      return notify(observer);
+    });
+    attempt.run(column, start);
     overtime_.is_plain = overtime_.is_plain || attempt.is_plain();
   }
 

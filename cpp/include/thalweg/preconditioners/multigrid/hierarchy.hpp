@@ -220,7 +220,7 @@ class HierarchyBuilder {
     structure->complete(a.view(), builder_.timer());
     SupernodalFactor& coarsest = made_.coarsest.emplace(structure);
     made_.coarsest_vector.resize(grid.size());
-    for (const double sigma : {(getenv("SG") ? atof(getenv("SG")) : 1e-10), 1e-7, 1e-4}) {
+    for (const double sigma : {1e-10, 1e-7, 1e-4}) {
       for (int i = 0; i < grid.size(); ++i) {
         double& scale = grid.scales[i];
         if (scale > 0) scale = 1 / std::sqrt(1 / (scale * scale) + sigma * grid.masses[i]);
