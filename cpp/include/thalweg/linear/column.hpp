@@ -60,7 +60,7 @@ struct Column {
   double energy = 0;       ///< rᵀD⁻¹r.
   double true_energy = 0;
   double earlier_norm = 0;  ///< Before the last step.
-  double least_error = 0;  ///< A bound from below on ‖error‖_A, if one has been taken.
+  double least_error = 0;   ///< A bound from below on ‖error‖_A, if one has been taken.
 
   double b_norm = 0;
   double target = 0;

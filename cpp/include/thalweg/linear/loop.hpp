@@ -92,7 +92,8 @@ class LinearLoop {
   void finish() { check_.finish(columns_); }
 
   void bound_errors() {
- for (Column& column : columns_) check_.bound_error(column); }
+    for (Column& column : columns_) check_.bound_error(column);
+  }
 
   /// Of one column that is running, whose tolerances are given again.
   void persist(Archive& archive, const Tolerances& tolerances) {
