@@ -141,7 +141,7 @@ class SparseCholeskyCandidate final : public Candidate {
         std::make_shared<FactorStructure>(with_symmetric_pattern(a, storage), threads_, timer);
   }
 
-  static double ordering(const Costs& costs) { return 20 * costs.entries + 200 * costs.n; }
+  static double ordering(const Costs& costs) { return 14 * costs.entries + 200 * costs.n; }
 
   static double factoring(const Costs& costs, double work) {
     return 1.5 * work * Costs::multiplication(8) / std::sqrt(costs.lanes);
@@ -158,7 +158,7 @@ class SparseCholeskyCandidate final : public Candidate {
   Estimate in_envelope(const Operator& a, const Costs& costs) {
     if (!envelope_) envelope_ = envelope_fill(a.sparse_entries()->rows());
     const double waiting = 3 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
-    return {2 * envelope_->work * Costs::multiplication(8) + waiting,
+    return {3 * envelope_->work * Costs::multiplication(8) + waiting,
             (1.5 * envelope_->entries + 10 * costs.n) * costs.columns / costs.column_lanes(), 1,
             12 * costs.entries + 50 * costs.n + 8 * envelope_->entries};
   }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <numeric>
+#include <utility>
 #include <vector>
 
 #include "thalweg/operators/entries.hpp"
@@ -94,7 +95,10 @@ class Elimination {
         roots.push_back(g);
       }
     }
-    std::stable_sort(roots.begin(), roots.end(), [&](int g, int h) { return loads[g] > loads[h]; });
+    const auto is_heavier = [&](int g, int h) {
+      return std::pair(loads[g], g) > std::pair(loads[h], h);
+    };
+    std::sort(roots.begin(), roots.end(), is_heavier);
     std::vector<double> dealt(lanes_);
     lane_starts.assign(lanes_ + 1, 0);
     for (const int g : roots) {
