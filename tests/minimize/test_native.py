@@ -125,11 +125,12 @@ def test_an_exception_in_a_thread_passes_through():
 
 def test_ctrl_c_ends_all_threads():
     code = """
-        import _thread, threading, numpy as np, thalweg as tw
+        import _thread, signal, threading, numpy as np, thalweg as tw
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+        f, step, minimize_many = tw.Quadratic(np.eye(2)), tw.Fixed(2), tw.minimize_many
         threading.Timer(0.3, _thread.interrupt_main).start()
         try:
-            f = tw.Quadratic(np.eye(2))
-            tw.minimize_many(f, np.ones((4, 2)), step=tw.Fixed(2), gtol=0, maxiter=10**12)
+            minimize_many(f, np.ones((4, 2)), step=step, gtol=0, maxiter=10**12)
         except KeyboardInterrupt as interrupt:
             print(interrupt.result)
     """
