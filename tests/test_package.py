@@ -55,10 +55,13 @@ def test_short_solves_leak_neither_memory_nor_references():
     assert references == [0] * 6
 
 
-def test_threadpoolctl_limits_the_default_threads():
+@pytest.mark.parametrize(
+    "imports", ["thalweg as tw, threadpoolctl", "threadpoolctl, thalweg as tw"]
+)
+def test_threadpoolctl_limits_the_default_threads(imports):
     pytest.importorskip("threadpoolctl")
-    code = """
-        import thalweg as tw, threadpoolctl
+    code = f"""
+        import {imports}
         before = tw.build_info()["threads"]
         with threadpoolctl.threadpool_limits(1):
             within = tw.build_info()["threads"]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.machinery
 import os
+import sys
 from typing import Any
 
 from thalweg import _backend
@@ -16,12 +17,8 @@ def _set_threads(controller: Any, count: int) -> None:
         _backend.core.limit_threads(min(count, 1 << 16))
 
 
-def register() -> None:
-    try:
-        threadpoolctl = importlib.import_module("threadpoolctl")
-        base = threadpoolctl.LibController
-        add = threadpoolctl.register
-    except (ImportError, AttributeError):  # before version 3.2
+def _register(threadpoolctl: Any) -> None:
+    if not hasattr(threadpoolctl, "register"):  # before version 3.2
         return
     members = {
         "user_api": "thalweg",
@@ -31,4 +28,30 @@ def register() -> None:
         "set_num_threads": _set_threads,
         "get_version": lambda controller: _backend.core.VERSION,
     }
-    add(type("ThalwegController", (base,), members))
+    threadpoolctl.register(type("ThalwegController", (threadpoolctl.LibController,), members))
+
+
+class _OnImport:
+    """Importing threadpoolctl ourselves would take half as long as importing thalweg."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "threadpoolctl":
+            return None
+        others = [each for each in sys.meta_path if each is not self and hasattr(each, "find_spec")]
+        spec: Any = next(filter(None, (each.find_spec(name, path) for each in others)), None)
+        if spec is not None and isinstance(spec.loader, importlib.machinery.SourceFileLoader):
+            spec.loader = _Loader(spec.loader.name, spec.loader.path)
+        return spec
+
+
+class _Loader(importlib.machinery.SourceFileLoader):
+    def exec_module(self, module: Any) -> None:
+        super().exec_module(module)
+        _register(module)
+
+
+def register() -> None:
+    if loaded := sys.modules.get("threadpoolctl"):
+        _register(loaded)
+    else:
+        sys.meta_path.insert(0, _OnImport())
