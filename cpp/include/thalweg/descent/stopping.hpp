@@ -79,12 +79,13 @@ class Stopping {
   bool has_stalled() const { return idle_steps() > 30 + state_.nit / 4; }
 
   /// True if a test may pass, going by a gradient that may not be the sharpest. Evaluates nothing.
-  bool is_near() const { return literal_.verdict() || is_worth_checking(); }
+  bool is_near() const { return literal_.verdict() || is_worth_checking() || is_dithering(); }
 
   /// How the run ends here, if it does, given a sharp gradient.
   std::optional<Status> verdict() {
     if (is_blind()) return Status::precision_limit;
     if (const auto status = literal_.verdict()) return status;
+    if (is_dithering()) return check(true);
     return is_worth_checking() ? check(false) : std::nullopt;
   }
 
@@ -154,6 +155,15 @@ class Stopping {
   bool is_at_noise() const {
     return state_.grad_peak <= noise_margin() * state_.noise.peak &&
            state_.last_f - state_.now.f <= 10 * state_.value_noise();
+  }
+
+  /// Rounding in a sum over data can keep single entries of g from the last digit. Newton's steps
+  /// on a built-in objective then move x by rounding alone, each at the price of a Hessian.
+  bool is_dithering() const {
+    const Objective& objective = evaluator_.objective();
+    return by_default_ && objective.size() >= 0 &&
+           std::holds_alternative<Newton>(options_.method) && !objective.is_quadratic() &&
+           state_.relative(state_.step_peak) <= 100 * rounding;
   }
 
   bool is_worth_checking() const {
