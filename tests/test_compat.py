@@ -316,3 +316,12 @@ def test_a_function_that_has_been_scaled_since_is_not_measured():
     scale[0] = 100
     with pytest.warns(RuntimeWarning, match="changed"):
         assert result.hess_inv > 0.1
+
+
+def test_cg_started_at_the_solution_of_a_negative_definite_system_succeeds():
+    A, b = system(30)
+    solution = np.linalg.solve(-A, b)
+    for M in (None, np.eye(30)):
+        x, info = tw.compat.cg(-A, b, solution, M=M)
+        assert info == 0
+        assert_array_equal(x, solution)

@@ -40,7 +40,7 @@ def _solve_with_either_sign(A: Any, b: Any, x0: Any, options: dict[str, Any]) ->
         inverse = negated(M, "M", len(b)) if flips_inverse else M
         system = (negated(A, "A", len(b)), -1.0 * b) if flips_system else (A, b)
         result = solve(*system, x0, **options | {"precondition": inverse})
-    return result if result.nit > 0 else first
+    return result if result.success or result.nit > 0 else first
 
 
 def _solve(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> tuple[Result, bool]:
