@@ -17,9 +17,10 @@ import large_sparse
 import ranks
 import systems
 import thalweg as tw
+import truth
 
 LINEAR = dense_cg, systems, large_sparse
-OTHERS = default_calls, callers, cutest, general, embedding, compiling, ranks
+OTHERS = truth, default_calls, callers, cutest, general, embedding, compiling, ranks
 REPORTS = {name: report for module in LINEAR + OTHERS for name, report in module.REPORTS.items()}
 
 
