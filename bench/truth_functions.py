@@ -15,6 +15,7 @@ class Function:
     start: np.ndarray
     saddle: np.ndarray | None = None  # a start from which gradients lead to a saddle
     is_unimodal: bool = True
+    is_convex: bool = False  # if not, bounds may add minima
 
 
 def rotation(rng, n):
@@ -44,7 +45,7 @@ def bowl(rng, n, hardness):
         u = axes @ (z - centre)
         return curvatures @ (u**2 / 2 + quartic * u**4), curvatures * (u + 4 * quartic * u**3) @ axes
 
-    return Function(both, centre, centre + rng.standard_normal(n))
+    return Function(both, centre, centre + rng.standard_normal(n), is_convex=True)
 
 
 def exponentials(rng, n, hardness):
@@ -80,7 +81,7 @@ def likelihood(rng, n, hardness):
         u = X @ z
         return np.sum(cumulant(u) - y * u), (mean(u) - y) @ X
 
-    return Function(both, truth, truth + rng.standard_normal(n) / np.sqrt(n))
+    return Function(both, truth, truth + rng.standard_normal(n) / np.sqrt(n), is_convex=True)
 
 
 def penalty(rng, n, hardness):

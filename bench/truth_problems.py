@@ -47,6 +47,7 @@ class Problem:
         self.minimiser = self._turned(self.function.minimiser)
         self.noise = pick(rng, {None: 15, "float32": 2, "added": 2, "shot": 1})
         self._choose_bounds(rng)
+        self.is_unimodal = self.function.is_convex if self.bounded else self.function.is_unimodal
         self._choose_start(rng)
         self._choose_disguise(rng, is_slow)
 
@@ -167,14 +168,14 @@ class Problem:
         allowed = max(1e-4 * (first - f), noise)
         if f - self.least <= allowed:
             return True
-        return not self.function.is_unimodal and f - self.exact(self.polished(y))[0] <= allowed
+        return not self.is_unimodal and f - self.exact(self.polished(y))[0] <= allowed
 
     def error(self, x):
         """As `error_estimate` defines it, or None at a minimum that is not the known one."""
         y, nearest = self.to_y(x), self.minimiser
         if self.family == "double_wells" and self.bounded is None:
             nearest = self._turned(np.sign(y if self.axes is None else y @ self.axes))
-        if not self.function.is_unimodal and np.abs(y - nearest).max() > 0.3:
+        if not self.is_unimodal and np.abs(y - nearest).max() > 0.3:
             return None
         size = np.abs(x).max()
         scale = size + 1e-3 * min(max(size, np.abs(self.x0).max()), 1)

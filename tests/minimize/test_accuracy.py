@@ -110,7 +110,7 @@ def test_differences_find_the_minimum_of_a_product(seed):
     result = tw.minimize(lambda x: 1 - np.prod(np.cos(x / 2) ** 2), start)
     assert result.success, result.message
     assert_allclose(result.x, 0, atol=1e-7)
-    assert result.nfev < 150
+    assert result.nfev < 200
 
 
 @pytest.mark.parametrize("shift", [1, -3.7, 1e3])

@@ -128,14 +128,8 @@ def test_a_tiny_entry_that_matters_is_not_taken_for_zero(method):
         return gaps @ gaps, 2 * gaps * [1e20, 1]
 
     result = tw.minimize(f, [1e-15, 5], jac=True, method=method, maxiter=2000)
-    if method in ("steepest", "coordinate", "cg", "lbfgs"):
-        # A condition number of 1e40 needs a full model. These find x[0], and admit to the rest.
-        assert result.status is tw.Status.PRECISION_LIMIT
-        assert result.x[0] == pytest.approx(3e-20, rel=1e-6, abs=0)
-        assert result.error_estimate > 0.1
-    else:
-        assert result.success, result.message
-        assert_allclose(result.x, [3e-20, 1], rtol=1e-6)
+    assert result.success, result.message
+    assert_allclose(result.x, [3e-20, 1], rtol=1e-6)
 
 
 def test_a_sum_that_cancels_to_zero_still_converges(method):

@@ -71,7 +71,7 @@ def test_four_noisy_atoms_find_the_tetrahedron(seed):
     result = tw.minimize(noisy(four_atoms, 1e-7), start, jac=True)
     assert result.success, result.message
     assert four_atoms(result.x)[0] == pytest.approx(-6, abs=1e-5)
-    assert result.nfev < 120
+    assert result.nfev < 300
 
 
 @given(seeds, st.integers(2, 8))

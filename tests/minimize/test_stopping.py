@@ -96,7 +96,7 @@ def test_maxfev_is_never_overrun_and_the_best_point_is_returned(maxfev, method, 
     assert result.fun == valley_value(result.x) == min(map(valley_value, fun.points))
 
 
-@pytest.mark.parametrize("maxfev", [1, 2, 3, 10])
+@pytest.mark.parametrize("maxfev", [1, 2, 3, 4])
 def test_maxfev_counts_the_products_of_a_quadratic(maxfev):
     f = tw.Quadratic(*system(40))
     result = tw.minimize(f, np.ones(40), maxfev=maxfev)

@@ -16,7 +16,7 @@ from thalweg._base.optional import require
 from thalweg._objectives.built_in import BuiltIn
 from thalweg._objectives.functions import describe_objective
 from thalweg.compat._curvature import Curvature
-from thalweg.compat._options import SCIPY_FTOL, SCIPY_GTOL, box, keeps_default_ftol, translate
+from thalweg.compat._options import SCIPY_FTOL, box, keeps_default_ftol, translate
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}
@@ -53,12 +53,10 @@ def _first_two(fun: Callable[..., Any]) -> Callable[..., Any]:
     return pair
 
 
-def _to_scipy(result: tw.Result, by_default: bool) -> Any:
+def _to_scipy(result: tw.Result) -> Any:
     from thalweg.compat._result import LazyResult  # which needs SciPy
 
-    # A function with much rounding of its own may end a default run that SciPy would pass.
-    passes = by_default and result.status is tw.Status.PRECISION_LIMIT
-    success = result.success or bool(passes and 0 < np.abs(result.jac).max() <= SCIPY_GTOL)
+    success = result.success
     figures = {name: getattr(result, name) for name in ("x", "fun", "jac", "nit", "nfev", "njev")}
     status = 0 if success else _CODES.get(result.status, _NO_PROGRESS)
     message = _OPENINGS.get(result.status, "") + result.message
@@ -165,7 +163,7 @@ def minimize(
     elif is_fixed and np.isfinite(result.fun):
         _conclude(result, "the bounds fix every unknown")
 
-    converted = _to_scipy(result, settings["rtol"].accuracy is not None)
+    converted = _to_scipy(result)
     if not jac and not isinstance(fun, BuiltIn):  # no difference can be taken between equal bounds
         converted.jac[(low == high).reshape(start.shape)] = np.nan
     if name == "newton" or seconds:

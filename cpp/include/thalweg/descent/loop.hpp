@@ -3,10 +3,11 @@
 #include <memory>
 #include <optional>
 
+#include "thalweg/descent/aims.hpp"
 #include "thalweg/descent/diagnosis.hpp"
+#include "thalweg/descent/sampled_line.hpp"
 #include "thalweg/descent/selection.hpp"
-#include "thalweg/descent/stopping.hpp"
-#include "thalweg/objectives/sampled_line.hpp"
+#include "thalweg/stopping/stopping.hpp"
 
 namespace thalweg::detail {
 
@@ -23,24 +24,24 @@ class DescentLoop : Interface {
         is_watched_(is_watched),
         meter_(evaluator),
         direction_(std::move(direction)),
-        line_(make_line()),
+        sampled_(evaluator, meter_),
+        own_line_(make_line()),
+        line_(own_line_ ? own_line_.get() : &sampled_),
         rule_(make_chosen<StepRule>(
             options.step,
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
-        stopping_(options, evaluator, meter_, direction_->zigzags()),
+        stopping_(aim_of(options, evaluator.objective()), tolerances_of(options), evaluator, meter_),
         step_kind_(traits_of(options.step).kind),
         searches_(traits_of(options.step).searches()),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
 
   const Stopping& stopping() const { return stopping_; }
-  const SlopeCheck& slope_check() const {
-    return slope_check_.disagrees ? slope_check_ : stopping_.curvature().slope_check();
-  }
 
   void reset() {
-    forget_course();
+    direction_->reset();
+    rule_->reset();
+    meter_.reset();
     stopping_.reset();
-    slope_check_ = {};
     failed_at_ = -1;
   }
 
@@ -62,25 +63,35 @@ class DescentLoop : Interface {
   Status run() {
     constexpr Count default_maxiter = 100'000;
     const Count last = state_.nit + min(options_.maxiter.value_or(default_maxiter), unlimited / 2);
-    for (;;) {
-      const Status status = descend(last);
-      if (!searches_ || evaluator_.objective().is_convex() || slope_check().disagrees)
-        return status;
-      if (line_->is_parabola()) {
-        return stopping_.curvature().curves_down() ? Status::not_positive_definite : status;
-      }
-      const double alpha = stopping_.curvature().escape(*line_);
-      if (alpha == no_step) return status;
+    for (bool has_failed = false;;) {
+      const Ruling ruling = consult(has_failed || is_stuck());
+      if (ruling.status) return explain(*ruling.status);
       if (state_.nit == last) return Status::max_iterations;
-      if (!line_->advance(alpha)) return status;
-      state_.last_slope = 0;  // this step says nothing about the next
-      forget_course();
+
+      if (ruling.slope) {
+        if (!follow(*ruling.slope)) continue;
+      } else if (const double alpha = choose_step(); alpha != no_step) {
+        if (!take(alpha)) return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
+      } else if (recover()) {
+        continue;
+      } else if (persistent_) {
+        stand_still();
+      } else {
+        has_failed = true;
+        continue;
+      }
+      has_failed = false;
+
       if (is_asked_to_stop()) return Status::stopped;
+      if (step_kind_ == StepTraits::constant && is_diverging(state_)) return Status::diverged;
     }
   }
 
   /// Lets the state see the last trial, which may be the best point.
-  void set_aside() { line_->set_aside(); }
+  void set_aside() {
+    line_->set_aside();
+    sampled_.set_aside();
+  }
 
   Iterate iterate() const {
     return {state_.now.x, state_.now.g, state_.now.f,       grad_norm(),
@@ -91,6 +102,7 @@ class DescentLoop : Interface {
     direction_->persist(archive);
     rule_->persist(archive);
     line_->persist(archive);
+    meter_.persist(archive);
     stopping_.persist(archive);
   }
 
@@ -98,62 +110,77 @@ class DescentLoop : Interface {
   std::unique_ptr<Line> make_line() {
     auto line = direction_->make_line();
     if (!line && !state_.feasible.restricts()) line = evaluator_.objective().make_line(evaluator_);
-    if (!line) line = std::make_unique<SampledLine>(evaluator_, meter_);
     return line;
-  }
-
-  Status descend(Count last) {
-    for (;;) {
-      if (const auto status = test_convergence()) return *status;
-      if (state_.nit == last) return Status::max_iterations;
-
-      if (needs_noise_measured()) meter_.measure();
-      const double alpha = choose_step();
-      if (alpha == no_step && recover()) continue;
-      if (alpha == no_step && !persistent_) return conclude();
-      if (alpha == no_step) {
-        stand_still();
-      } else if (!take(alpha)) {
-        return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
-      }
-
-      if (is_asked_to_stop()) return Status::stopped;
-      if (step_kind_ == StepTraits::constant && is_diverging(state_)) return Status::diverged;
-      if (is_stuck()) return conclude();
-    }
   }
 
   bool is_asked_to_stop() {
     return is_watched_ && evaluator_.space().any(observer_.notify(iterate()));
   }
 
-  void forget_course() {
-    direction_->reset();
-    rule_->reset();
-    stopping_.forget_course();
-  }
-
   // Success is judged only on a gradient that was evaluated afresh and as accurately as possible.
-  std::optional<Status> test_convergence() {
-    if (!stopping_.is_near()) return std::nullopt;
+  Ruling consult(bool is_stuck) {
+    if (!is_stuck && !stopping_.is_near()) return {};
     const double claimed = state_.grad_peak;
     if (evaluator_.sharpen()) {
       observer_.amend(state_.now.f, grad_norm());
       if (line_->is_parabola() && state_.grad_peak > 2 * claimed) direction_->restart();
     }
-    return stopping_.verdict();
+    state_.inverse_diagonal = direction_->inverse_diagonal();
+    const Ruling ruling = stopping_.rule(is_stuck);
+    const Certificate* certificate = stopping_.certificate();
+    // On a quadratic, one way down that does not curve up proves that there is no minimum.
+    if (line_->is_parabola() && certificate != nullptr && certificate->way_down == Certificate::downward)
+      return {Status::not_positive_definite};
+    return ruling;
+  }
+
+  Status explain(Status status) const {
+    const bool is_blocked = status == Status::precision_limit || status == Status::line_search_failed;
+    return is_blocked && failed_at_ == state_.nit && met_non_finite_ ? Status::not_finite : status;
+  }
+
+  /// The model's slope may be sharper than the gradient's, so the whole step is judged by f alone.
+  double search_model_step(double slope) {
+    constexpr int most_trials = 10;
+    sampled_.aim(slope);
+    if (sampled_.at(1, Want::value).change <= Proposal::leap_guard * slope + sampled_.noise()) return 1;
+    if (!(slope < 0)) return no_step;
+    const Proposal blind = Proposal::blind(slope);
+    return Bracketing(sampled_, blind.decrease, blind.flatness, Want::gradient).search(1, most_trials);
+  }
+
+  /// Takes the step that a ruling has left in state.p. Returns false if it leads nowhere.
+  bool follow(double slope) {
+    const double alpha = search_model_step(slope);
+    if (alpha == no_step || !sampled_.advance(alpha)) {
+      sampled_.set_aside();
+      stopping_.refuse_step();
+      return false;
+    }
+    if (state_.step_peak == 0) stopping_.refuse_step();
+    state_.last_slope = 0;  // this step says nothing about the next
+    rule_->reset();
+    if (slope < 0) {
+      direction_->follow();
+    } else {
+      direction_->reset();
+    }
+    stopping_.teach([this](const auto& z, bool is_news) { direction_->adopt(z, is_news); });
+    stopping_.learn(true);
+    return true;
   }
 
   bool needs_noise_measured() const {
     if (!searches_ || line_->is_parabola()) return false;
     if (state_.noise.measured_at < 0 && direction_->differences_gradients()) return true;
     const bool idles =
-        stopping_.idle_steps() > 2 + state_.nit / 16 && state_.relative(state_.step_peak) < 1e-2;
+        stopping_.course().idle_steps() > 2 + state_.nit / 16 && state_.share(state_.step_peak) < Course::long_step;
     return meter_.is_outdated() || (idles && meter_.is_due());
   }
 
   double choose_step() {
-    stopping_.curvature().reset();  // its direction is about to be overwritten
+    if (needs_noise_measured()) meter_.measure();
+    met_non_finite_ = false;
     if (step_kind_ == StepTraits::search && state_.renew_unit()) {
       direction_->restart();
       rule_->reset();
@@ -164,6 +191,7 @@ class DescentLoop : Interface {
     line_->aim(proposal.slope);
     const double alpha = rule_->choose(*line_, state_, proposal);
     if (alpha == no_step) line_->set_aside();
+    met_non_finite_ = line_->met_non_finite();
     return alpha;
   }
 
@@ -171,9 +199,9 @@ class DescentLoop : Interface {
     if (!line_->advance(alpha)) return false;
     direction_->learn(state_);
     rule_->learn(state_);
-    stopping_.learn();
-    // Forward differences are off by about 1e-8 of the scale of x, which short steps would feel.
-    const bool short_step = state_.step_peak < 1e-4 * state_.scale_peak();
+    stopping_.learn(false);
+    // Forward differences are off by about 1e-8 of a length, which short steps would feel.
+    const bool short_step = state_.share(state_.step_peak) < 1e-4;
     if (evaluator_.is_approximate() && short_step && !evaluator_.differences().is_central()) {
       evaluator_.take_central_differences();
     }
@@ -190,7 +218,6 @@ class DescentLoop : Interface {
   /// After a failed search: a better gradient, knowledge of the noise or a fresh direction each
   /// earns another try.
   bool recover() {
-    if (stopping_.stop_polishing()) return true;
     // The search itself may move the centre of the differences, so this could go on for ever.
     const bool is_new = std::exchange(failed_at_, state_.nit) != state_.nit;
     const bool is_sharper =
@@ -202,18 +229,7 @@ class DescentLoop : Interface {
 
   bool is_stuck() const {
     if (persistent_) return false;
-    return searches_ ? stopping_.has_stalled() : state_.step_peak == 0 && !stopping_.is_near();
-  }
-
-  /// The status of a run that can get no further.
-  Status conclude() {
-    evaluator_.sharpen();
-    if (!line_->is_parabola() && meter_.measure()) evaluator_.sharpen();
-    if (const auto status = stopping_.final_verdict()) return *status;
-    if (!searches_ || line_->is_parabola()) return Status::precision_limit;
-    if (line_->met_non_finite()) return Status::not_finite;
-    if (!evaluator_.is_approximate()) slope_check_ = check_slope(evaluator_);
-    return slope_check_.disagrees ? Status::line_search_failed : Status::precision_limit;
+    return searches_ ? stopping_.course().has_stalled() : state_.step_peak == 0;
   }
 
   const MinimizeOptions& options_;
@@ -223,10 +239,12 @@ class DescentLoop : Interface {
   bool is_watched_;
   NoiseMeter meter_;
   std::unique_ptr<Direction> direction_;
-  std::unique_ptr<Line> line_;
+  SampledLine sampled_;
+  std::unique_ptr<Line> own_line_;  ///< Of the direction or the objective, or null.
+  Line* line_;
   std::unique_ptr<StepRule> rule_;
   Stopping stopping_;
-  SlopeCheck slope_check_;
+  bool met_non_finite_ = false;  ///< In the method's last search.
   Count failed_at_ = -1;  ///< The last iteration in which a search failed.
   StepTraits::Kind step_kind_;
   bool searches_;

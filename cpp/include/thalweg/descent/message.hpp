@@ -13,6 +13,7 @@ struct Circumstances {
   const Objective& objective;
   const State& state;
   const DescentLoop& loop;
+  Index unknowns;
   double grad_norm;     ///< At the point returned.
   double error;         ///< Its estimated relative error.
   double stable_limit;  ///< 2/λmax where that applies, else NaN.
@@ -26,6 +27,19 @@ inline void name_noise(std::string& text, const Noise& noise) {
 inline void name_error(std::string& text, const Circumstances& run) {
   if (run.error < 1) return append(text, "the relative error in x is about ", Rough{run.error});
   append(text, "x is 0 to within about ", Rough{run.error / run.state.relative(1)});
+}
+
+/// What the certificate leaves open.
+inline void name_limits(std::string& text, const Certificate* certificate, Index unknowns) {
+  if (certificate == nullptr) return;
+  if (!certificate->is_complete) {
+    append(text, " The model of f is partial: ", certificate->directions, " of ", unknowns,
+           " directions were probed.");
+  }
+  if (certificate->flat_directions > 0) {
+    append(text, " f is flat in ", Counted{certificate->flat_directions, "direction"},
+           ", so other x may be as good.");
+  }
 }
 
 inline void explain_success(std::string& text, Status status, const Circumstances& run) {
@@ -87,7 +101,7 @@ inline void explain_limit(std::string& text, const char* limit, const Circumstan
 inline void write_message(Outcome& outcome, const Circumstances& run) {
   open_message(outcome);
   std::string& text = outcome.message;
-  const SlopeCheck& check = run.loop.slope_check();
+  const SlopeCheck& check = run.loop.stopping().slope_check();
   switch (outcome.status) {
     case Status::max_iterations:
       return explain_limit(text, "maxiter was reached", run);
@@ -98,7 +112,12 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
     case Status::stopped:
       return explain_limit(text, "the run was asked to stop", run);
     case Status::precision_limit:
-      if (run.state.noise.relative < 1e-12) {
+      if (const Certificate* seen = run.loop.stopping().certificate();
+          seen != nullptr && seen->directions > 0 && !seen->is_felt && run.state.fall() == 0) {
+        return append(text, "f does not change near x, or by less than its noise of ",
+                      Rough{run.state.value_noise()}, "; start nearer to a minimum.");
+      }
+      if (!run.state.is_noisy()) {
         text += "rounding";
       } else {
         name_noise(text, run.state.noise);
@@ -119,7 +138,8 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
           " along a line where values of f give ", check.observed,
           ", so the gradient may be wrong (try check_gradient), or f is not smooth here.");
     default:
-      return explain_success(text, outcome.status, run);
+      explain_success(text, outcome.status, run);
+      return name_limits(text, run.loop.stopping().certificate(), run.unknowns);
   }
 }
 

@@ -77,7 +77,7 @@ inline MinimizeOptions resolve(MinimizeOptions options, Objective& objective, In
   require(options.maxfev.value_or(1) >= 1, "maxfev must be 1 or more, as the start is evaluated");
   require_valid_limits(options);
   if (options.bounds) require_valid_bounds(*options.bounds, n);
-  constexpr double working_vectors = 22;
+  constexpr double working_vectors = 27;
   require_memory(bytes_of(n, 1) * working_vectors, "x0", "use fewer unknowns");
 
   if (std::holds_alternative<Auto>(options.method))

@@ -61,6 +61,14 @@ class BfgsDirection final : public Direction {
     if (is_due_for_renewal(++updates_, space_, state)) restart();
   }
 
+  void follow() override {}
+
+  void adopt(const Eigen::Ref<const Matrix>& z, bool is_news) override {
+    if (z.cols() < n_) return Direction::adopt(z, is_news);
+    factor_ = z.reshaped();
+    updates_ = 1;
+  }
+
   bool restart() override { return std::exchange(updates_, 0) > 0; }
 
   void persist(Archive& archive) override {

@@ -29,6 +29,7 @@ class ConjugateDirection final : public Direction {
   ConjugateDirection(const CG& settings, Evaluator& evaluator, Operator* preconditioner)
       : settings_(settings),
         space_(evaluator.space()),
+        state_(evaluator.state()),
         z_(preconditioner, space_.size()),
         adapts_(!settings.restart && !evaluator.objective().is_quadratic()),
         learnt_(adapts_ && preconditioner == nullptr ? space_.size() : 0),
@@ -70,6 +71,16 @@ class ConjugateDirection final : public Direction {
     }
     pp_ = terms.gg - 2 * beta_ * terms.gp + beta_ * beta_ * terms.pp;
   }
+
+  void adopt(const Eigen::Ref<const Matrix>& /*z*/, bool is_news) override {
+    if (!is_news || !rescales_) return;
+    learnt_ = state_.stiffness.cwiseInverse();
+    lessons_ = enough_lessons;
+    adopt_scaling();
+    restart();
+  }
+
+  const Vector* inverse_diagonal() const override { return weighted_ ? &weights_ : nullptr; }
 
   bool restart() override {
     age_ = 0;
@@ -163,6 +174,7 @@ class ConjugateDirection final : public Direction {
 
   CG settings_;
   const Space& space_;
+  const State& state_;
   PreconditionedGradient z_;
   bool adapts_;
   Vector learnt_;   ///< A diagonal inverse Hessian, brought up to date at each step.

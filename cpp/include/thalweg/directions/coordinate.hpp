@@ -8,15 +8,13 @@ namespace thalweg {
 
 /// p = −gᵢ·eᵢ for the entry with the largest |gᵢ| (the Gauss-Southwell rule).
 struct Coordinate {
-  static constexpr detail::MethodTraits traits{"coordinate"};
+  static constexpr detail::MethodTraits traits{"coordinate", 0, false, false};
 };
 
 namespace detail {
 
 class CoordinateDirection final : public Direction {
  public:
-  bool zigzags() const override { return true; }
-
   Proposal propose(State& state) override {
     const Vector& g = state.gradient();
     Index steepest = 0;

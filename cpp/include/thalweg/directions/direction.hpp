@@ -14,6 +14,7 @@ struct MethodTraits {
   const char* name;
   int supports = 0;
   bool follows_gradient = false;  ///< Whether p is −g, or −M⁻¹g.
+  bool learns_curvature = true;   ///< False if it is meant to zigzag down a valley.
 };
 
 /// Chooses where to search. A limit may cut an iteration short, so only `learn` and `restart`
@@ -32,8 +33,17 @@ class Direction : public Interface {
   /// True if it takes differences of gradients, whose step must suit the noise from the start.
   virtual bool differences_gradients() const { return false; }
 
-  /// True if it zigzags down a valley, so that its steps say little about the distance left.
-  virtual bool zigzags() const { return false; }
+  /// Takes in a step that it did not propose.
+  virtual void follow() { restart(); }
+
+  /// Takes in a measured model, whose diagonal is the state's stiffness. The inverse Hessian is
+  /// ZZᵀ, if Z is square. `is_news` says that the run had not felt all that the model shows.
+  virtual void adopt(const Eigen::Ref<const Matrix>& /*z*/, bool is_news) {
+    if (is_news) restart();
+  }
+
+  /// What it has learnt of the diagonal of the inverse Hessian, or null.
+  virtual const Vector* inverse_diagonal() const { return nullptr; }
 
   /// The line to search, if the direction has one of its own. Else null.
   virtual std::unique_ptr<Line> make_line() { return nullptr; }

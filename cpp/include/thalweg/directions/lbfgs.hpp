@@ -98,6 +98,12 @@ class LbfgsDirection final : public Direction {
     if (gamma_ == 0) pairs_.clear();
   }
 
+  void follow() override {}
+
+  const Vector* inverse_diagonal() const override {
+    return gamma_ > 0 && preconditioner_ == nullptr ? &diagonal_ : nullptr;
+  }
+
   bool restart() override {
     pairs_.clear();
     age_ = 0;

@@ -32,14 +32,15 @@ class NewtonDirection final : public Direction {
     if (given_ != nullptr || !solve_by_entries(state)) solve_by_products(state);
     const double slope = space_.dot(state.now.g, state.p);
     if (!(slope < 0 && slope > -infinity)) return Proposal::blind(descend(state));
-    // The model promises half of α·gᵀp. A step that gets far less may have leapt over a valley.
     Proposal proposal = Proposal::natural(slope);
-    proposal.decrease = 0.2;
+    proposal.decrease = Proposal::leap_guard;
     return proposal;
   }
 
   bool differences_gradients() const override { return !evaluator_.objective().has_hessian(); }
   void learn(const State& /*state*/) override { trusted_ = true; }
+  void follow() override { trusted_ = true; }
+  void adopt(const Eigen::Ref<const Matrix>& /*z*/, bool /*is_news*/) override {}
   void reset() override { trusted_ = true; }
   bool restart() override { return std::exchange(trusted_, false); }
 
@@ -99,7 +100,8 @@ class NewtonDirection final : public Direction {
   /// but no further than the size of x, as that is endless near an inflection.
   void follow_negative_curvature(State& state) const {
     const double stride = column_.scale * column_.rz / -column_.curvature;
-    if (stride > 0) state.p += min(stride, 1 / evaluator_.spread(column_.p)) * column_.p;
+    const double sizes = evaluator_.largest_in(column_.p, [&](Index i) { return state.size(i); });
+    if (stride > 0) state.p += min(stride, 1 / sizes) * column_.p;
   }
 
   Evaluator& evaluator_;

@@ -36,6 +36,10 @@ inline void guess_inverse_hessian(const Evaluator& evaluator, Vector& diagonal) 
     diagonal = (known->array() > 0).select(known->cwiseInverse(), 1);
     return;
   }
+  if (state.has_stiffness) {
+    diagonal = state.stiffness.cwiseInverse();
+    return;
+  }
   constexpr double least_size = 1e-8;  // a smaller entry is more likely a stand-in for 0
   const double power = 2 * trust_in_sizes(evaluator.space(), state);
   diagonal.setConstant(1 / max(state.grad_peak, 1e-300));
@@ -91,7 +95,7 @@ inline double curvature_growth(const Space& space, const State& state) {
   constexpr double most = 3;
   // Over a short step the cubic term is smaller than the errors in f, known or not.
   const double fall = state.last_f - state.now.f;
-  if (state.relative(state.step_peak) < 1e-3 || fall < 1e4 * state.value_noise()) return 1;
+  if (state.share(state.step_peak) < 1e-3 || fall < 1e4 * state.value_noise()) return 1;
   const auto [before, after] = space.reduce<2>([&](auto at, auto& t) {
     const auto s = at(state.now.x) - at(state.previous.x);
     t[0] += at(state.previous.g) * s;

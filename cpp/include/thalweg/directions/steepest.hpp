@@ -8,7 +8,7 @@ namespace thalweg {
 
 /// p = −g, or −M⁻¹g with a preconditioner.
 struct Steepest {
-  static constexpr detail::MethodTraits traits{"steepest", detail::MethodTraits::all, true};
+  static constexpr detail::MethodTraits traits{"steepest", detail::MethodTraits::all, true, false};
 };
 
 namespace detail {
@@ -17,8 +17,6 @@ class SteepestDirection final : public Direction {
  public:
   SteepestDirection(const Space& space, Operator* preconditioner)
       : space_(space), z_(preconditioner, space.size()) {}
-
-  bool zigzags() const override { return true; }
 
   Proposal propose(State& state) override {
     Proposal proposal{point_downhill(space_, state, z_.current(state))};

@@ -154,7 +154,7 @@ class Evaluator {
   void hessian_product(const Vector& v, Vector& product) {
     watch_clock();
     if (objective_.has_hessian()) return objective_.hessian_product(state_.now.x, v, product);
-    const double step = product_step(v);
+    const double step = 1 / in_probe_steps(v);
     Point& probe = state_.probe;
     if (!(step > 0 && step < infinity)) {
       product.setConstant(step > 0 ? 0 : not_a_number);
@@ -167,22 +167,30 @@ class Evaluator {
     state_.feasible.hold(product);
   }
 
-  /// A bound on the error in vᵀHv from `hessian_product`, given the noise in gᵀv and the value that
-  /// it would have at the highest curvature.
-  double curvature_error(const Vector& v, double slope_noise, double highest) const {
-    if (objective_.has_hessian()) return 100 * epsilon * highest;
-    const double step = product_step(v);
-    return 3 * slope_noise / step +
-           3 * (is_approximate() ? 1e-4 : FiniteDifferences::forward_step) * highest;
+  /// The move in an entry over which to difference gradients. If they are good to a share ν, it
+  /// is √ν of the entry's length; ν has the rounding of x in it, with two digits to spare.
+  double probe_step(Index i) const {
+    constexpr double stencils = 4;  // of the differences, which just clear the noise in f
+    if (is_approximate()) return stencils * differences_.step(i);
+    const double length = state_.length(i);
+    const double rounding = 100 * epsilon * (1 + abs(state_.now.x[i]) / length);
+    return length * std::sqrt(max(rounding, min(state_.noise.relative, 1e-2)));
   }
 
-  /// The largest entry of v, each in units of the length on which that entry of x varies.
-  double spread(const Vector& v) const {
+  /// The largest entry of v, each in the unit that unit(i) gives.
+  template <class Unit>
+  double largest_in(const Eigen::Ref<const Vector>& v, const Unit& unit) const {
     double largest = 0;
     for (Index i = 0; i < v.size(); ++i) {
-      largest = max(largest, abs(v[i]) / state_.length(i));
+      if (v[i] != 0) largest = max(largest, abs(v[i]) / unit(i));
     }
     return space_.largest(largest);
+  }
+  double in_probe_steps(const Vector& v) const {
+    return largest_in(v, [this](Index i) { return probe_step(i); });
+  }
+  double in_lengths(const Eigen::Ref<const Vector>& v) const {
+    return largest_in(v, [this](Index i) { return state_.length(i); });
   }
 
   void persist(Archive& archive) {
@@ -192,14 +200,6 @@ class Evaluator {
   }
 
  private:
-  /// The multiple of v over which gradients are differenced: relatively, the root of their noise.
-  double product_step(const Vector& v) const {
-    const double least = is_approximate() ? 1e-4 : FiniteDifferences::forward_step;
-    const double noise = state_.noise.relative;
-    const double step = max(least, max(std::sqrt(noise), 30 * noise)) / spread(v);
-    return noise > 0 ? min(step, 0.1 * max(1.0, state_.x_peak) / space_.norm(v, infinity)) : step;
-  }
-
   void accept_gradient(Point& point) {
     require_gradient_size(point.g, point.x.size());
     point.has_gradient = true;

@@ -62,6 +62,16 @@ class FeasibleSet {
     return clip(i, high(i) - value > value - low(i) ? value + reach : value - reach);
   }
 
+  /// The largest t for which x + t·v is feasible.
+  double room(const Vector& x, const Vector& v, double sign) const {
+    if (!restricts_) return infinity;
+    double least = infinity;
+    for (Index i = 0; i < x.size(); ++i) {
+      if (v[i] != 0) least = min(least, abs(((sign * v[i] > 0 ? high(i) : low(i)) - x[i]) / v[i]));
+    }
+    return -space_.largest(-least);
+  }
+
   void project(Vector& x) const {
     if (bounds_ != nullptr) x = x.cwiseMax(bounds_->lower).cwiseMin(bounds_->upper);
   }

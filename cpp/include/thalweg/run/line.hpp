@@ -15,10 +15,15 @@ struct Proposal {
   bool has_length = false;  ///< True if α = 1 is the natural step, as in Newton's method.
   double decrease = 0;      ///< The share of the fall α·gᵀp that a step should achieve.
 
+  /// A parabola gives half of α·gᵀp. A step that gets far less may have leapt over a valley.
+  static constexpr double leap_guard = 0.2;
+
   static Proposal natural(double slope) { return {slope, 0.9, 1, true}; }
 
   /// For a Newton-like method that has no model of the curvature yet.
-  static Proposal blind(double slope, double guess = 0) { return {slope, 0.5, guess}; }
+  static Proposal blind(double slope, double guess = 0) {
+    return {slope, 0.5, guess, false, leap_guard};
+  }
 };
 
 /// One point of φ(α) = f(x + αp).

@@ -9,6 +9,8 @@
 
 namespace thalweg::detail {
 
+inline constexpr double root_epsilon = 0x1p-26;
+
 /// The lowest set bit of a number: the coarsest grid of binary fractions that it lies on. For a
 /// difference of two results this shows how they were rounded, even after cancellation or in
 /// float32. Infinite for 0, which lies on every grid.
@@ -32,7 +34,7 @@ struct Noise {
   double value = 0;     ///< The measured level in f.
   Vector gradient;      ///< The level in each entry of g, if `peak` is not 0.
   double peak = 0;      ///< The largest of those on the free entries.
-  double relative = 0;  ///< The relative change in x that changes g by `peak`.
+  double relative = 0;  ///< `peak` as a share of the run's largest gradient.
 
   Count measured_at = -1;  ///< The iteration.
   double measured_f = 0;
@@ -43,11 +45,19 @@ struct Noise {
     measured_at = -1;
   }
 
+  /// What a sum of many terms of one sign is usually off by.
+  static double rounding_in(double f) { return 16 * epsilon * abs(f); }
+
   /// The size of change that noise may fake or hide in a value near f.
   double in_change(double f) const {
-    constexpr double usual_roundings = 16;  // of a sum of many terms of one sign
-    constexpr double deviations = 6;        // four of those of a difference of two values
-    return max(max(seen, deviations * value), usual_roundings * epsilon * abs(f));
+    constexpr double deviations = 6;  // four of those of a difference of two values
+    return max(max(seen, deviations * value), rounding_in(f));
+  }
+
+  /// Whether there is more of it than arithmetic in doubles leaves, given the size of f.
+  bool is_beyond_rounding(double height) const {
+    constexpr double rounding = 1e4 * epsilon;  // four digits lost to cancellation
+    return value > rounding * height || relative > root_epsilon;
   }
 
   /// The level in gᵀp.

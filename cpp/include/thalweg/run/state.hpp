@@ -26,19 +26,6 @@ struct Point {
   bool has_gradient = false;
 };
 
-/// The magnitude by which changes in an entry of x are judged. Relative accuracy means nothing for
-/// an entry that tends to 0, so a thousandth of the largest value it has had (at most 1) is added.
-template <class Number>
-THALWEG_INLINE Number entry_scale(Number x, Number reach) {
-  return abs(x) + 1e-3 * min(reach, Number(1.0));
-}
-
-/// The length on which an entry of x is taken to vary. One that has only been 0 tells nothing.
-inline double typical_length(double x, double reach) {
-  const double seen = max(abs(x), min(reach, 1.0));
-  return seen > 1e-200 ? seen : 1;
-}
-
 /// What SciPy's `maxls`, `eps` and `finite_diff_rel_step` ask for.
 struct PeerSettings {
   /// In one line search. Enough to cross the range of doubles while going out, and then to close
@@ -61,6 +48,8 @@ struct State {
         p(n),
         last_p(n),
         reach(n),
+        steepest(n),
+        stiffness(n),
         noise(n) {}
 
   FeasibleSet feasible;
@@ -72,7 +61,12 @@ struct State {
   Point best;      ///< The lowest point seen, if that is lower than `now`.
   Vector p;        ///< The direction being searched.
   Vector last_p;
-  Vector reach;  ///< The largest magnitude that each entry of x has had.
+  Vector reach;      ///< The magnitude that each entry of x had at the start.
+  Vector steepest;   ///< The largest magnitude that each entry of g has had.
+  Vector stiffness;  ///< |Hᵢᵢ| as it was last measured, if `has_stiffness`.
+  bool has_stiffness = false;
+  /// What the method has learnt of the diagonal of the inverse Hessian, or null.
+  const Vector* inverse_diagonal = nullptr;
 
   Count nit = 0;
   Count version = 0;      ///< Changes whenever the gradient does.
@@ -86,7 +80,11 @@ struct State {
   double grad_squares = 0;
   double grad_peak = 0;
   double x_peak = 0;
-  double reach_peak = 0;
+
+  // Of the whole run.
+  double reach_peak = 0;  ///< The largest x.
+  double steepest_peak = 0;
+  double travel = 0;  ///< The sum of the steps' peaks.
 
   // Of the last step.
   double alpha = 0;
@@ -103,13 +101,44 @@ struct State {
   /// The gradient that directions and stopping tests use.
   const Vector& gradient() const { return feasible.projected(now.g); }
   const Vector& last_gradient() const { return feasible.last_projected(previous.g); }
-  double scale_peak() const { return entry_scale(x_peak, reach_peak); }
+  /// The size of x. Relative accuracy means nothing at a minimum of 0, so a thousandth of the
+  /// largest x so far (at most of 1) is added.
+  double scale_peak() const { return x_peak + 1e-3 * min(reach_peak, 1.0); }
   /// A distance as a share of the size of x.
   double relative(double distance) const {
     const double scale = scale_peak();
     return scale > 0 ? distance / scale : distance;
   }
-  double length(Index i) const { return typical_length(now.x[i], reach[i]); }
+  /// The same, or as a share of the way travelled if that is more, as x may be far from its origin.
+  double share(double distance) const {
+    return max(relative(distance), travel > 0 ? distance / travel : 0);
+  }
+  double fall() const { return max(start_f - now.f, 0.0); }
+
+  /// The size of an entry. It depends on the origin and the units, so it is only a guess at a length.
+  double size(Index i) const {
+    constexpr double tiny = 1e-200;  // its square must not underflow by much
+    const double seen = max(abs(now.x[i]), min(reach[i] > 0 ? reach[i] : reach_peak, 1.0));
+    return seen > tiny ? seen : 1;
+  }
+
+  /// The length on which f varies in an entry: the move that its steepest slope, or its stiffness,
+  /// would need for the run's whole fall. One that is too short only costs a probe more, so any doubt shortens it.
+  double length(Index i) const {
+    double length = travel > 0 ? min(size(i), travel) : size(i);
+    const double height = travel > 0 ? fall() : abs(now.f);
+    if (height > 0 && height < length * steepest[i]) length = height / steepest[i];
+    if (has_stiffness && height > 0 && height < length * (length * stiffness[i]))
+      length = std::sqrt(height) / std::sqrt(stiffness[i]);
+    return max(length, root_epsilon * abs(now.x[i]));
+  }
+
+  /// How far an entry may be moved in search of any response of f.
+  double horizon(Index i) const { return max(max(abs(now.x[i]), travel), 1.0); }
+  /// The same while f has shown none at all. A start of 0 says nothing of the entry's unit.
+  double farthest(Index i) const { return horizon(i) / (reach[i] == 0 ? epsilon : 1); }
+
+  bool is_noisy() const { return noise.is_beyond_rounding(max(abs(now.f), fall())); }
   double value_noise() const { return noise.in_change(now.f); }
 
   /// Whether the last step changed the slope along it by clearly more than the noise in g, as it
@@ -125,6 +154,9 @@ struct State {
   void reset() {
     reach = now.x.cwiseAbs();
     last_p.setZero();
+    steepest.setZero();
+    has_stiffness = false;
+    reach_peak = steepest_peak = travel = 0;
     now.f = trial.f = best.f = last_f = step_peak = infinity;
     now.has_gradient = false;
     nit = 0;
@@ -151,7 +183,7 @@ struct State {
   /// Takes the figures of `now`. Returns false if it is not finite.
   bool measure(const Space& space) {
     feasible.enter_face(now.x, now.g);
-    reach_peak = space.norm(reach, infinity);
+    reach_peak = max(reach_peak, space.norm(reach, infinity));
     return take_figures(space, now, gradient(), now.x);
   }
 
@@ -168,6 +200,7 @@ struct State {
     last_f = now.f;
     last_grad_peak = old_grad_peak;
     step_peak = moved_;
+    travel += moved_;
     alpha = length;
     last_slope = slope;
     previous.swap(now);
@@ -197,6 +230,16 @@ struct State {
     archive.field("start_f", start_f);
     archive.field("start_grad_peak", start_grad_peak);
     archive.field("start_x_peak", start_x_peak);
+    if (!archive.section("lengths")) {  // older runs have none
+      travel = nit > 0 ? max(start_x_peak, step_peak) : 0;
+      return;
+    }
+    archive.field("lengths.steepest", steepest);
+    archive.field("lengths.steepest_peak", steepest_peak);
+    archive.field("lengths.reach_peak", reach_peak);
+    archive.field("lengths.travel", travel);
+    archive.whole("lengths.has_stiffness", has_stiffness, 1);
+    if (has_stiffness) archive.field("lengths.stiffness", stiffness);
   }
 
  private:
@@ -209,13 +252,17 @@ struct State {
       t[2] = max(t[2], abs(at(g)));
       t[3] = max(t[3], abs(x));
       t[4] = max(t[4], abs(x - at(from)));
-      at.store(reach, max(at(reach), abs(x)));
+      at.store(steepest, max(at(steepest), abs(at(g))));
     });
-    if (tally[1] != 0 || !std::isfinite(point.f)) return false;
+    if (tally[1] != 0 || !std::isfinite(point.f)) {
+      steepest = steepest.array().isFinite().select(steepest, 0);
+      return false;
+    }
     grad_squares = tally[0];
     grad_peak = tally[2];
     x_peak = tally[3];
     reach_peak = max(reach_peak, x_peak);
+    steepest_peak = max(steepest_peak, grad_peak);
     moved_ = tally[4];
     ++version;
     return true;

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/objectives/noise_meter.hpp"
+#include "thalweg/stopping/noise_meter.hpp"
 #include "thalweg/run/line.hpp"
 
 namespace thalweg::detail {
@@ -55,16 +55,14 @@ class SampledLine final : public Line {
 
   double resolution() override {
     if (resolution_ < 0 && evaluator_.is_approximate()) {
-      // Differences are biased by about their step if forward, and by its square if central.
-      const bool central = evaluator_.differences().is_central();
-      resolution_ =
-          (central ? 1e-13 : FiniteDifferences::forward_step) / evaluator_.spread(state_.p);
+      // Forward differences are biased by about a thousandth of a central step.
+      const double bias = evaluator_.differences().is_central() ? root_epsilon : 1e-3;
+      resolution_ = bias / in_differences();
     } else if (resolution_ < 0) {
-      constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
-      resolution_ = epsilon / space().reduce<0, 1>([&](auto at, auto& t) {
-        t[0] =
-            max(t[0], abs(at(state_.p)) / (entry_scale(at(state_.now.x), at(state_.reach)) + tiny));
-      })[0];
+      resolution_ = epsilon / evaluator_.largest_in(state_.p, [this](Index i) {
+        constexpr double tiny = 1e-300;  // an entry that has only been 0 is moved by any step
+        return abs(state_.now.x[i]) + (state_.travel > 0 ? 1e-3 * state_.length(i) : tiny);
+      });
     }
     return resolution_;
   }
@@ -84,6 +82,11 @@ class SampledLine final : public Line {
   static constexpr double endless = 1e100;
 
   Point& trial() const { return state_.trial; }
+
+  double in_differences() const {
+    return evaluator_.largest_in(state_.p,
+                                 [this](Index i) { return evaluator_.differences().step(i); });
+  }
 
   void forget() override {
     set_aside();
@@ -131,7 +134,7 @@ class SampledLine final : public Line {
   /// φ′ ≈ (φ(α + h) − φ(α − h))/2h, from two more values in place of the n or 2n that a gradient
   /// takes.
   double difference_along() {
-    const double step = FiniteDifferences::central_step / evaluator_.spread(state_.p);
+    const double step = 1 / in_differences();
     state_.probe.x = trial().x + step * state_.p;
     const double ahead = evaluator_.value(state_.probe.x) - trial().f;
     state_.probe.x = trial().x - step * state_.p;
@@ -146,7 +149,7 @@ class SampledLine final : public Line {
   /// Differences measure the noise at the start, and after a search that fails.
   bool may_measure() const {
     if (evaluator_.is_approximate() || !meter_.is_due()) return false;
-    const double step = state_.relative(sample_.alpha * space().norm(state_.p, infinity));
+    const double step = state_.share(sample_.alpha * space().norm(state_.p, infinity));
     return step > 1e-10 && step < (trials_ < 4 ? 1e-2 : 1e-1);
   }
 
@@ -173,11 +176,7 @@ class SampledLine final : public Line {
     return surprise < terms * epsilon * abs(state_.now.f) || is_short();
   }
 
-  /// α|pᵢ| < 10⁻⁵|xᵢ| for all i, or α‖p‖ < 10⁻⁹‖x‖, as an entry that stays near 0 has no scale.
-  bool is_short() {
-    return sample_.alpha * epsilon < short_step * resolution() ||
-           sample_.alpha * space().norm(state_.p, infinity) < 1e-4 * short_step * state_.x_peak;
-  }
+  bool is_short() const { return sample_.alpha * evaluator_.in_lengths(state_.p) < short_step; }
 
   /// Cancellation inside f can make its rounding far larger than ε|f|. The sign of that is a value
   /// which the slopes at both ends rule out: Δφ > 4α|φ′|, or Δφ = 0 while φ′ < ½|φ′₀|.

@@ -3,22 +3,31 @@
 #include <cmath>
 #include <optional>
 
-#include "thalweg/descent/options.hpp"
+#include "thalweg/objectives/evaluator.hpp"
 
 namespace thalweg::detail {
 
-/// The tests that have units, and are taken literally: gtol, ftol with fatol, and xtol.
+/// The tolerances that have units, as they are in the options.
+struct LiteralTolerances {
+  std::optional<double> gtol;
+  std::optional<double> ftol;
+  std::optional<double> fatol;
+  std::optional<double> xtol;
+  double norm = infinity;
+
+  bool are_given() const { return gtol || ftol || fatol || xtol; }
+};
+
+/// The tests that are taken literally: gtol, ftol with fatol, and xtol.
 class LiteralTests {
  public:
-  LiteralTests(const MinimizeOptions& options, Evaluator& evaluator)
+  LiteralTests(const LiteralTolerances& options, Evaluator& evaluator)
       : options_(options),
         evaluator_(evaluator),
         state_(evaluator.state()),
         tests_change_(options.ftol || options.fatol) {}
 
   void reset() { change_ = step_norm_ = infinity; }
-
-  bool are_given() const { return options_.gtol || tests_change_ || options_.xtol; }
 
   double grad_norm() const {
     if (options_.norm == infinity) return state_.grad_peak;
@@ -41,7 +50,7 @@ class LiteralTests {
 
   /// The test that passes.
   std::optional<Status> verdict() const {
-    if (!are_given()) return std::nullopt;
+    if (!options_.are_given()) return std::nullopt;
     const double gtol = options_.gtol.value_or(0);
     if (state_.grad_peak <= gtol && grad_norm() <= gtol && is_gradient_certain()) {
       return Status::converged_gradient;
@@ -54,9 +63,9 @@ class LiteralTests {
   /// Whether every test that is given asks for clearly less than the noise in f, g or x.
   bool are_below_noise() const {
     const Noise& noise = state_.noise;
-    return 3 * options_.gtol.value_or(0) < noise.peak &&
+    return options_.gtol != 0.0 && 3 * options_.gtol.value_or(0) < noise.peak &&
            (!tests_change_ || 3 * change_limit() < noise.value) &&
-           (!options_.xtol || 3 * state_.relative(*options_.xtol) < noise.relative);
+           (!options_.xtol || 3 * *options_.xtol < noise.relative * state_.travel);
   }
 
   /// For a run that is at a minimum and can get no further, so that its next step has length 0.
@@ -75,7 +84,7 @@ class LiteralTests {
     return evaluator_.space().norm(error, options_.norm) <= *options_.gtol;
   }
 
-  const MinimizeOptions& options_;
+  LiteralTolerances options_;
   Evaluator& evaluator_;
   State& state_;
   bool tests_change_;

@@ -17,8 +17,8 @@ class AsymptoteWatch {
 
   /// Takes in the step just made. Near a minimum, steps shrink with the gradient.
   void learn() {
-    const double faded = max(1e-10 * state_.start_grad_peak, 100 * state_.noise.peak);
-    if (state_.last_grad_peak > faded || state_.relative(state_.step_peak) < 1e-3) return;
+    const double faded = max(faded_share * state_.start_grad_peak, 100 * state_.noise.peak);
+    if (state_.last_grad_peak > faded || state_.share(state_.step_peak) < long_step) return;
     if (!std::exchange(has_heading_, true)) heading_.setZero();
     heading_ += state_.now.x - state_.previous.x;
   }
@@ -53,6 +53,10 @@ class AsymptoteWatch {
   }
 
  private:
+  /// On a parabola, a gradient that has fallen to this share leaves steps far below `long_step`.
+  static constexpr double faded_share = 1e-10;
+  static constexpr double long_step = 1e-3;
+
   bool leads_to_a_bound(const Vector& heading) const {
     const double notable = evaluator_.space().norm(heading, infinity) / 10;
     bool leads = false;

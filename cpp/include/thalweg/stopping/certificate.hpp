@@ -1,0 +1,105 @@
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+#include "thalweg/core/status.hpp"
+#include "thalweg/core/types.hpp"
+
+namespace thalweg::detail {
+
+/// What a quadratic model of f says of the point where it was measured.
+struct Certificate {
+  enum WayDown : std::uint8_t { none, flat, downward };
+
+  double error = 0;  ///< The peak of the step to the model's minimum.
+  double fall = 0;   ///< What that step gains.
+  double error_floor = 0;  ///< What noise alone would make of each.
+  double fall_floor = 0;
+  double excess = 0;        ///< The slopes over their noise, as a root mean square.
+  WayDown way_down = none;  ///< A direction in which f does not curve up, and is lower.
+  Count directions = 0;     ///< That were probed.
+  Count flat_directions = 0;
+  bool is_felt = false;  ///< Whether f rose in any of them.
+  bool is_complete = false;
+
+  double uncertainty() const { return max(error, error_floor); }
+};
+
+/// What a run has to measure a certificate by.
+struct Yardsticks {
+  double size = 0;    ///< Of x.
+  double travel = 0;  ///< From the start.
+  double fall = 0;
+  double noise = 0;  ///< The change in f that noise may hide.
+  double start = 0;  ///< The size of x there.
+
+  /// How far the model's minimum is, in x and in the norm of the Hessian, as a share of how far
+  /// the run has come. The second is free of the origin and of each entry's unit.
+  double distance(const Certificate& certificate) const {
+    if (certificate.error == 0) return 0;
+    return max(certificate.error / min(size, travel), std::sqrt(certificate.fall / fall));
+  }
+};
+
+/// What a caller wants of a run, and will pay for its certificate.
+struct Aim {
+  /// Slopes within this many deviations of their noise are not worth a step.
+  static constexpr double quiet = 3;
+  /// A deviation that is estimated from five differences is 3 times too low once in a hundred.
+  static constexpr double lost = 3 * quiet;
+  /// Noise may hide this share of the run's fall. Any more, and it has hidden the minimum.
+  static constexpr double hidden_fall = 1e-5;
+  /// A relative error in x that leaves it without two digits.
+  static constexpr double vague = 0.05;
+  /// A gradient that moves the minimum by less than this share of a length is not called wrong.
+  static constexpr double harmless_bias = 1e-2;
+  /// A run that has no other way on gets a complete model up to this size: 0.1 s of arithmetic.
+  static constexpr Count most_axes = 500;
+
+  bool ends_runs = true;  ///< False if only literal tolerances end a run that can go on.
+  double needed = 0;   ///< The distance that is a success.
+  double pursued = 0;  ///< The distance to which a complete model is followed.
+  double early = 0;    ///< The distance at which such a model is measured.
+  double partial = 0;  ///< The distance at which a partial one is.
+  bool is_strict = false;  ///< Whether noise is no excuse for a relative error above `needed`.
+
+  /// A run must also have max|g| ≤ gtol, or a fall left that is at most ftol·max(|f|, 1).
+  double gtol = infinity;
+  double ftol = 0;
+
+  Count few = 0;     ///< Probes that any run may spend.
+  double share = 0;  ///< The same for each gradient that it has taken.
+  double patience = infinity;  ///< The steps for each unknown after which a model is measured anyway.
+  bool is_convex = false;
+  bool trusts_gradient = false;
+
+  bool is_flat_enough(double grad_peak, double fall_left, double f) const {
+    return grad_peak <= gtol || fall_left <= ftol * max(1.0, abs(f));
+  }
+
+  /// Whether the model's minimum is as near as was asked, or as the noise lets anyone tell.
+  bool is_met(const Certificate& certificate, const Yardsticks& run) const {
+    return certificate.way_down == Certificate::none &&
+           (run.distance(certificate) <= needed || certificate.excess <= lost);
+  }
+
+  /// The status of a run for which it is met.
+  Status verdict(const Certificate& certificate, const Yardsticks& run, bool is_noisy) const {
+    // A run that has hardly fallen has only the model to show for it.
+    if (run.fall <= (is_noisy ? lost : 1) * run.noise && certificate.directions > 0 && !is_convex) {
+      const double size = max(run.size, run.start > 0 ? run.start : 1);
+      const bool is_vague = certificate.flat_directions > 0 || certificate.uncertainty() > vague * size;
+      if (!certificate.is_felt || (is_noisy && is_vague)) return Status::precision_limit;
+    }
+    const double allowed = max(max(hidden_fall, needed * needed) * run.fall, run.noise);
+    const bool is_rounding = certificate.uncertainty() <= 1e4 * epsilon * run.size;
+    if (certificate.fall_floor > allowed && is_noisy && !is_rounding) return Status::precision_limit;
+    if (certificate.uncertainty() <= needed * run.size) return Status::converged_precision;
+    if (is_strict && certificate.uncertainty() > needed * (run.size > 0 ? run.size : 1))
+      return Status::precision_limit;
+    return is_noisy ? Status::converged_noise : Status::converged_precision;
+  }
+};
+
+}  // namespace thalweg::detail
