@@ -43,7 +43,9 @@ def bowl(rng, n, hardness):
 
     def both(z):
         u = axes @ (z - centre)
-        return curvatures @ (u**2 / 2 + quartic * u**4), curvatures * (u + 4 * quartic * u**3) @ axes
+        return curvatures @ (u**2 / 2 + quartic * u**4), curvatures * (
+            u + 4 * quartic * u**3
+        ) @ axes
 
     return Function(both, centre, centre + rng.standard_normal(n), is_convex=True)
 
@@ -51,7 +53,9 @@ def bowl(rng, n, hardness):
 def exponentials(rng, n, hardness):
     terms = 1 + (n > 2 and hardness > 0.3)
     t = np.linspace(0, 4, 30)
-    truth = np.concatenate([rng.uniform(1, 3, terms), rng.uniform(0.5, 1) * 4.0 ** np.arange(terms)])
+    truth = np.concatenate(
+        [rng.uniform(1, 3, terms), rng.uniform(0.5, 1) * 4.0 ** np.arange(terms)]
+    )
 
     def model(z):
         decays = np.exp(-np.outer(t, z[terms:]))

@@ -129,7 +129,11 @@ class Problem:
             f += self.offset
             if self.noise == "float32":
                 f, g = float(np.float32(f)), g.astype(np.float32)
-            return (self.factor * f, self.factor / self.unit * g) if self.has_gradient else self.factor * f
+            return (
+                (self.factor * f, self.factor / self.unit * g)
+                if self.has_gradient
+                else self.factor * f
+            )
 
         return fun
 

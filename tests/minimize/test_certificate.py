@@ -45,7 +45,9 @@ def test_a_place_is_found_from_ranges_on_a_map(exponent, seed):
     beacons = centre + np.array([(20, 0), (-5, 15), (-10, -15), (5, 8)])
     ranges = np.linalg.norm(beacons - centre, axis=1)
     start = centre + np.random.default_rng(seed).uniform(-3, 3, 2)
-    result = tw.minimize(lambda p: np.sum((np.linalg.norm(beacons - p, axis=1) - ranges) ** 2), start)
+    result = tw.minimize(
+        lambda p: np.sum((np.linalg.norm(beacons - p, axis=1) - ranges) ** 2), start
+    )
     assert_found(result, centre, rtol=0, atol=1e-5)
 
 
@@ -103,7 +105,9 @@ def test_a_ridge_in_one_entry_is_left(n, has_gradient):
         well = (x[0] - 2) ** 2 - 1
         return well**2 / 4 + i @ (x[1:] - i) ** 2, np.r_[well * (x[0] - 2), 2 * i * (x[1:] - i)]
 
-    result = tw.minimize(f if has_gradient else lambda x: f(x)[0], np.full(n, 2), jac=has_gradient or None)
+    result = tw.minimize(
+        f if has_gradient else lambda x: f(x)[0], np.full(n, 2), jac=has_gradient or None
+    )
     assert result.success, result.message
     assert abs(result.x[0] - 2) == pytest.approx(1)
 
@@ -131,7 +135,9 @@ def test_a_steep_penalty_gives_no_false_success():
 
 @given(st.floats(-1.5, 1.5), st.floats(-1, 2))
 def test_a_valley_in_float32_is_a_success(x, y):
-    result = tw.minimize(lambda x: rosen(np.float32(x)), [x, y], jac=lambda x: rosen_der(np.float32(x)))
+    result = tw.minimize(
+        lambda x: rosen(np.float32(x)), [x, y], jac=lambda x: rosen_der(np.float32(x))
+    )
     assert_found(result, [1, 1], rtol=1e-4)
 
 
@@ -147,20 +153,27 @@ def test_a_cut_graph_is_suspected(start):
 @given(st.floats(0, 9))
 def test_a_constant_does_not_cost_compat_its_digits(exponent):
     result = tw.compat.minimize(
-        lambda x: 10**exponent + rosen(x - 2), [3.4, 3.4], jac=lambda x: rosen_der(x - 2), method="L-BFGS-B"
+        lambda x: 10**exponent + rosen(x - 2),
+        [3.4, 3.4],
+        jac=lambda x: rosen_der(x - 2),
+        method="L-BFGS-B",
     )
     assert_found(result, [3, 3], rtol=1e-3)
 
 
 def test_a_start_on_a_plateau_is_no_success():
-    result = tw.minimize(lambda x: 1 - np.exp(-(x @ x)), [400.0, 300], jac=lambda x: 2 * x * np.exp(-(x @ x)))
+    result = tw.minimize(
+        lambda x: 1 - np.exp(-(x @ x)), [400.0, 300], jac=lambda x: 2 * x * np.exp(-(x @ x))
+    )
     assert not result.success
     assert "does not change" in result.message
 
 
 def test_the_message_says_what_the_model_leaves_open():
     weights = np.linspace(1, 3, 200)
-    large = tw.minimize(lambda x: (weights @ (x - weights) ** 2, 2 * weights * (x - weights)), 0 * weights, jac=True)
+    large = tw.minimize(
+        lambda x: (weights @ (x - weights) ** 2, 2 * weights * (x - weights)), 0 * weights, jac=True
+    )
     assert "partial" in large.message
     flat = tw.minimize(lambda x: (x[0] + x[1] - 1) ** 2, [2, 3])
     assert flat.success
@@ -173,5 +186,7 @@ def test_nist_without_a_gradient_has_no_false_success(data, name):
     fit = nist_problems.load(data, name)
     for start in fit.starts:
         with np.errstate(all="ignore"):
-            result = tw.minimize(lambda b: fit.residuals(b) @ fit.residuals(b), start, maxfev=20_000)
+            result = tw.minimize(
+                lambda b: fit.residuals(b) @ fit.residuals(b), start, maxfev=20_000
+            )
             assert not result.success or fit.is_right(result.x) or not fit.can_fall(result.x)

@@ -17,7 +17,7 @@ inline LiteralTolerances tolerances_of(const MinimizeOptions& options) {
 inline Aim aim_of(const MinimizeOptions& options, const Objective& objective) {
   constexpr double eight_digits = 1e-8;
   constexpr double spare_digits = 1e-4;  // which one more step on the same model gives
-  constexpr double parabolic = 1e-2;  // the distance within which f is taken to be a parabola
+  constexpr double parabolic = 1e-2;     // the distance within which f is taken to be a parabola
   const bool is_differenced = objective.gradient_source() == Objective::Gradient::none;
   const bool is_built_in = objective.size() >= 0;
   const bool by_default = !options.rtol && !tolerances_of(options).are_given();
@@ -34,14 +34,18 @@ inline Aim aim_of(const MinimizeOptions& options, const Objective& objective) {
   }
   // Newton's step squares the distance. A run whose steps are given keeps to them.
   aim.partial = aim.needed;
-  aim.early = traits_of(options.step).searches() ? max(aim.needed, min(std::sqrt(aim.needed), parabolic)) : aim.needed;
+  aim.early = traits_of(options.step).searches()
+                  ? max(aim.needed, min(std::sqrt(aim.needed), parabolic))
+                  : aim.needed;
   if (!traits_of(options.step).searches()) aim.pursued = aim.needed;
   if (is_built_in && by_default) {  // its steps are cheap, so it goes on to the rounding
     aim.early = aim.partial = 0;
     aim.pursued = 4 * epsilon;
   }
+  aim.least = is_built_in && objective.is_convex() ? 1 : options.peer ? 2 : 4;
   aim.few = 12;
-  if (traits_of(options.method).learns_curvature && traits_of(options.step).searches()) aim.patience = 20;
+  if (traits_of(options.method).learns_curvature && traits_of(options.step).searches())
+    aim.patience = 20;
   aim.share = is_built_in && objective.is_convex() ? 0 : 0.1;
   aim.is_convex = objective.is_convex();
   aim.trusts_gradient = is_built_in;

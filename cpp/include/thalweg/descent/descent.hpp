@@ -190,8 +190,8 @@ class Descent final : public DescentInterface {
     state_.feasible.project_gradient(point.x, projected);
     const double grad_norm = space_.norm(projected, options_.norm);
     if (status == Status::max_iterations) observer_.amend(point.f, grad_norm);
-    write_message(result_, {options_, objective_, state_, *loop_, space_.dimension(), grad_norm, result_.error_estimate,
-                            stable_limit});
+    write_message(result_, {options_, objective_, state_, *loop_, space_.dimension(), grad_norm,
+                            result_.error_estimate, stable_limit});
     return result_;
   }
 

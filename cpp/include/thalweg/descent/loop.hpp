@@ -30,7 +30,8 @@ class DescentLoop : Interface {
         rule_(make_chosen<StepRule>(
             options.step,
             [&](const auto& settings) { return make_rule(settings, evaluator.space()); })),
-        stopping_(aim_of(options, evaluator.objective()), tolerances_of(options), evaluator, meter_),
+        stopping_(aim_of(options, evaluator.objective()), tolerances_of(options), evaluator,
+                  meter_),
         step_kind_(traits_of(options.step).kind),
         searches_(traits_of(options.step).searches()),
         persistent_(options.gtol == 0.0 && options.maxiter) {}
@@ -71,7 +72,8 @@ class DescentLoop : Interface {
       if (ruling.slope) {
         if (!follow(*ruling.slope)) continue;
       } else if (const double alpha = choose_step(); alpha != no_step) {
-        if (!take(alpha)) return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
+        if (!take(alpha))
+          return state_.now.f > state_.last_f ? Status::diverged : Status::not_finite;
       } else if (recover()) {
         continue;
       } else if (persistent_) {
@@ -129,13 +131,15 @@ class DescentLoop : Interface {
     const Ruling ruling = stopping_.rule(is_stuck);
     const Certificate* certificate = stopping_.certificate();
     // On a quadratic, one way down that does not curve up proves that there is no minimum.
-    if (line_->is_parabola() && certificate != nullptr && certificate->way_down == Certificate::downward)
+    if (line_->is_parabola() && certificate != nullptr &&
+        certificate->way_down == Certificate::downward)
       return {Status::not_positive_definite};
     return ruling;
   }
 
   Status explain(Status status) const {
-    const bool is_blocked = status == Status::precision_limit || status == Status::line_search_failed;
+    const bool is_blocked =
+        status == Status::precision_limit || status == Status::line_search_failed;
     return is_blocked && failed_at_ == state_.nit && met_non_finite_ ? Status::not_finite : status;
   }
 
@@ -143,10 +147,12 @@ class DescentLoop : Interface {
   double search_model_step(double slope) {
     constexpr int most_trials = 10;
     sampled_.aim(slope);
-    if (sampled_.at(1, Want::value).change <= Proposal::leap_guard * slope + sampled_.noise()) return 1;
+    if (sampled_.at(1, Want::value).change <= Proposal::leap_guard * slope + sampled_.noise())
+      return 1;
     if (!(slope < 0)) return no_step;
     const Proposal blind = Proposal::blind(slope);
-    return Bracketing(sampled_, blind.decrease, blind.flatness, Want::gradient).search(1, most_trials);
+    return Bracketing(sampled_, blind.decrease, blind.flatness, Want::gradient)
+        .search(1, most_trials);
   }
 
   /// Takes the step that a ruling has left in state.p. Returns false if it leads nowhere.
@@ -173,8 +179,8 @@ class DescentLoop : Interface {
   bool needs_noise_measured() const {
     if (!searches_ || line_->is_parabola()) return false;
     if (state_.noise.measured_at < 0 && direction_->differences_gradients()) return true;
-    const bool idles =
-        stopping_.course().idle_steps() > 2 + state_.nit / 16 && state_.share(state_.step_peak) < Course::long_step;
+    const bool idles = stopping_.course().idle_steps() > 2 + state_.nit / 16 &&
+                       state_.share(state_.step_peak) < Course::long_step;
     return meter_.is_outdated() || (idles && meter_.is_due());
   }
 
@@ -245,7 +251,7 @@ class DescentLoop : Interface {
   std::unique_ptr<StepRule> rule_;
   Stopping stopping_;
   bool met_non_finite_ = false;  ///< In the method's last search.
-  Count failed_at_ = -1;  ///< The last iteration in which a search failed.
+  Count failed_at_ = -1;         ///< The last iteration in which a search failed.
   StepTraits::Kind step_kind_;
   bool searches_;
   bool persistent_;

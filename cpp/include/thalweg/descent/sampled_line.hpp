@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "thalweg/stopping/noise_meter.hpp"
 #include "thalweg/run/line.hpp"
+#include "thalweg/stopping/noise_meter.hpp"
 
 namespace thalweg::detail {
 

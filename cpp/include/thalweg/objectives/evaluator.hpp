@@ -103,6 +103,7 @@ class Evaluator {
 
   /// Sets point.g where f itself is of no interest.
   void evaluate_gradient(Point& point) {
+    if (is_beyond_doubles(point)) return differentiate(point);
     point.has_gradient = false;
     point.f = state_.now.f;
     if (source_ != Objective::Gradient::separate) evaluate(point);
@@ -112,6 +113,7 @@ class Evaluator {
 
   /// Evaluates state.probe, and keeps it if it is the lowest point so far.
   void evaluate_probe() {
+    if (is_beyond_doubles(state_.probe)) return;
     evaluate(state_.probe);
     if (state_.improves(state_.probe.f)) state_.best = state_.probe;
   }
@@ -200,6 +202,13 @@ class Evaluator {
   }
 
  private:
+  /// f is never asked about a point that has overflowed.
+  bool is_beyond_doubles(Point& point) const {
+    point.f = not_a_number;
+    point.has_gradient = false;
+    return std::isnan(space_.norm(point.x, infinity));
+  }
+
   void accept_gradient(Point& point) {
     require_gradient_size(point.g, point.x.size());
     point.has_gradient = true;

@@ -27,7 +27,8 @@ class FiniteDifferences {
 
   /// Whether central differences were taken so near the current point that new ones would agree.
   bool is_centred() const {
-    return central_ && centred_ && bias_at(state_.now.x) <= max(state_.noise.peak, state_.grad_peak / 100);
+    return central_ && centred_ &&
+           bias_at(state_.now.x) <= max(state_.noise.peak, state_.grad_peak / 100);
   }
 
   bool is_centred_here() const { return central_ && centred_ && centre_ == state_.now.x; }
@@ -120,8 +121,7 @@ class FiniteDifferences {
     if (moved == x) return 0;
     const double rise = change(moved);
     // A longer forward step would only trade noise for bias.
-    const bool is_clear =
-        std::isfinite(rise) && abs(rise) > clear_signal * noise_in(noise_, rise);
+    const bool is_clear = std::isfinite(rise) && abs(rise) > clear_signal * noise_in(noise_, rise);
     return is_clear ? rise / (moved - x) : central(change, i, point).slope;
   }
 

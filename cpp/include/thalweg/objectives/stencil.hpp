@@ -31,7 +31,8 @@ struct Track {
 inline double noise_near(const State& state, double f) {
   double from_x = 0;
   for (Index i = 0; state.now.has_gradient && i < state.p.size(); ++i) {
-    if (state.feasible.is_free(i)) from_x += abs(state.now.g[i]) * (abs(state.now.x[i]) + state.length(i));
+    if (state.feasible.is_free(i))
+      from_x += abs(state.now.g[i]) * (abs(state.now.x[i]) + state.length(i));
   }
   return max(epsilon * (abs(f) + (from_x < infinity ? from_x : 0)), 2 * state.noise.value);
 }
@@ -97,7 +98,8 @@ class StencilSearch {
       if (too_long < 4 * too_short && std::isfinite(fit.signal)) break;
       step *= std::isnan(excess) ? 1 / widest_leap
                                  : std::clamp(1 / std::sqrt(excess), 1 / widest_leap, leap);
-      leap = fit.signal == 0 && step < root_epsilon ? leap * leap : widest_leap;  // from a stand-in for 0
+      leap = fit.signal == 0 && step < root_epsilon ? leap * leap
+                                                    : widest_leap;  // from a stand-in for 0
       if (!(step > too_short && step < too_long)) step = std::sqrt(too_short) * std::sqrt(too_long);
     }
     return fit;
@@ -174,8 +176,8 @@ class StencilSearch {
     const double b = second - x;
     const double curvature =
         b != 0 && b != a ? 2 * (second_rise / b - first_rise / a) / (b - a) : 0;
-    return {a, slope_from(first_rise, a, curvature), curvature,
-            abs(first_rise) + abs(second_rise), noise_in(noise_, first_rise, second_rise)};
+    return {a, slope_from(first_rise, a, curvature), curvature, abs(first_rise) + abs(second_rise),
+            noise_in(noise_, first_rise, second_rise)};
   }
 
   const State& state_;

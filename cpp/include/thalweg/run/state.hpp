@@ -115,7 +115,8 @@ struct State {
   }
   double fall() const { return max(start_f - now.f, 0.0); }
 
-  /// The size of an entry. It depends on the origin and the units, so it is only a guess at a length.
+  /// The size of an entry. It depends on the origin and the units, so it is only a guess at a
+  /// length.
   double size(Index i) const {
     constexpr double tiny = 1e-200;  // its square must not underflow by much
     const double seen = max(abs(now.x[i]), min(reach[i] > 0 ? reach[i] : reach_peak, 1.0));
@@ -123,7 +124,8 @@ struct State {
   }
 
   /// The length on which f varies in an entry: the move that its steepest slope, or its stiffness,
-  /// would need for the run's whole fall. One that is too short only costs a probe more, so any doubt shortens it.
+  /// would need for the run's whole fall. One that is too short only costs a probe more, so any
+  /// doubt shortens it.
   double length(Index i) const {
     double length = travel > 0 ? min(size(i), travel) : size(i);
     const double height = travel > 0 ? fall() : abs(now.f);

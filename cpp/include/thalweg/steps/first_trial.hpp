@@ -18,7 +18,8 @@ inline double measured_step(Line& line, const State& state) {
   double pace = 0;
   for (Index i = 0; i < state.p.size(); ++i) pace = max(pace, abs(state.p[i]) / state.length(i));
   // A tiny entry may be a stand-in for 0.
-  const double guess = max(1 / line.space().largest(pace), least_turn * abs(state.now.f) / -line.slope());
+  const double guess =
+      max(1 / line.space().largest(pace), least_turn * abs(state.now.f) / -line.slope());
   double alpha = guess / stride;
   for (int trial = 0, trend = 0; trial < most_trials; ++trial) {
     const Sample sample = line.at(alpha, line.slope_is_dear() ? Want::value : Want::slope);
@@ -26,7 +27,8 @@ inline double measured_step(Line& line, const State& state) {
     if (sample.linear_change > (1 - least_turn) * alpha * line.slope()) return max(alpha, guess);
     const double bend = max(abs(sample.change - sample.linear_change) - line.noise(), 0.0);
     const double by_values = sample.change == 0 ? 0 : 2 * bend / -sample.linear_change;
-    const double by_slopes = (abs(sample.slope - line.slope()) - line.slope_noise()) / -line.slope();
+    const double by_slopes =
+        (abs(sample.slope - line.slope()) - line.slope_noise()) / -line.slope();
     const double turn = std::isnan(sample.slope) || by_values > most_turn ? by_values : by_slopes;
     const int wanted = !(turn <= most_turn) ? -1 : turn < least_turn ? 1 : 0;
     if (wanted == 0) return alpha / max(turn, std::min(alpha / guess, 1 / stride) / stride);

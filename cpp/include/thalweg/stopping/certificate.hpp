@@ -12,8 +12,8 @@ namespace thalweg::detail {
 struct Certificate {
   enum WayDown : std::uint8_t { none, flat, downward };
 
-  double error = 0;  ///< The peak of the step to the model's minimum.
-  double fall = 0;   ///< What that step gains.
+  double error = 0;        ///< The peak of the step to the model's minimum.
+  double fall = 0;         ///< What that step gains.
   double error_floor = 0;  ///< What noise alone would make of each.
   double fall_floor = 0;
   double excess = 0;        ///< The slopes over their noise, as a root mean square.
@@ -57,20 +57,22 @@ struct Aim {
   /// A run that has no other way on gets a complete model up to this size: 0.1 s of arithmetic.
   static constexpr Count most_axes = 500;
 
-  bool ends_runs = true;  ///< False if only literal tolerances end a run that can go on.
-  double needed = 0;   ///< The distance that is a success.
-  double pursued = 0;  ///< The distance to which a complete model is followed.
-  double early = 0;    ///< The distance at which such a model is measured.
-  double partial = 0;  ///< The distance at which a partial one is.
+  bool ends_runs = true;   ///< False if only literal tolerances end a run that can go on.
+  double needed = 0;       ///< The distance that is a success.
+  double pursued = 0;      ///< The distance to which a complete model is followed.
+  double early = 0;        ///< The distance at which such a model is measured.
+  double partial = 0;      ///< The distance at which a partial one is.
   bool is_strict = false;  ///< Whether noise is no excuse for a relative error above `needed`.
 
   /// A run must also have max|g| ≤ gtol, or a fall left that is at most ftol·max(|f|, 1).
   double gtol = infinity;
   double ftol = 0;
 
-  Count few = 0;     ///< Probes that any run may spend.
+  Count least = 0;   ///< Probes that any run spends, if it has as many unknowns.
+  Count few = 0;     ///< Probes that any run may spend, to make its model complete.
   double share = 0;  ///< The same for each gradient that it has taken.
-  double patience = infinity;  ///< The steps for each unknown after which a model is measured anyway.
+  double patience =
+      infinity;  ///< The steps for each unknown after which a model is measured anyway.
   bool is_convex = false;
   bool trusts_gradient = false;
 
@@ -89,12 +91,15 @@ struct Aim {
     // A run that has hardly fallen has only the model to show for it.
     if (run.fall <= (is_noisy ? lost : 1) * run.noise && certificate.directions > 0 && !is_convex) {
       const double size = max(run.size, run.start > 0 ? run.start : 1);
-      const bool is_vague = certificate.flat_directions > 0 || certificate.uncertainty() > vague * size;
+      const bool is_vague =
+          certificate.flat_directions > 0 || certificate.uncertainty() > vague * size;
       if (!certificate.is_felt || (is_noisy && is_vague)) return Status::precision_limit;
     }
     const double allowed = max(max(hidden_fall, needed * needed) * run.fall, run.noise);
     const bool is_rounding = certificate.uncertainty() <= 1e4 * epsilon * run.size;
-    if (certificate.fall_floor > allowed && is_noisy && !is_rounding) return Status::precision_limit;
+    const bool may_hide =
+        (is_noisy && !is_rounding) || (certificate.flat_directions > 0 && run.fall > run.noise);
+    if (certificate.fall_floor > allowed && may_hide) return Status::precision_limit;
     if (certificate.uncertainty() <= needed * run.size) return Status::converged_precision;
     if (is_strict && certificate.uncertainty() > needed * (run.size > 0 ? run.size : 1))
       return Status::precision_limit;

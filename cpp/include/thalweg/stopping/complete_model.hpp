@@ -53,7 +53,8 @@ class CompleteModel {
     for (const bool is_free : {true, false}) {
       for (Index i = -space_.offset(); i < space_.dimension() - space_.offset(); ++i) {
         const bool is_mine = i >= 0 && i < space_.size();
-        if (!space_.any(is_mine && (is_free ? state_.feasible.is_free(i) : is_weakly_held(state_, i))))
+        if (!space_.any(is_mine &&
+                        (is_free ? state_.feasible.is_free(i) : is_weakly_held(state_, i))))
           continue;
         if (!add_axis(is_mine ? i : -1, certificate)) return false;
         if (certificate.way_down != Certificate::none) return true;
@@ -86,14 +87,6 @@ class CompleteModel {
   bool is_delicate() const {
     for (const Axis& axis : axes_) {
       if (axis.is_delicate) return true;
-    }
-    return false;
-  }
-
-  /// Whether one of its axes lies along a narrow valley.
-  bool has_valley() const {
-    for (const Axis& axis : axes_) {
-      if (axis.bend.curves_up() && axis.bend.curvature < valley * axis.cancelled) return true;
     }
     return false;
   }
@@ -133,6 +126,9 @@ class CompleteModel {
       const Bend& bend = axes_[k].bend;
       const double excess = bend.slope == 0 ? 0 : bend.slope / bend.noise;
       double pivot = abs(bend.curvature);
+      if (may_be_wall(k) && abs(excess) > Aim::quiet) {  // that slope may go on for a whole length
+        certificate.fall_floor += abs(bend.slope) / evaluator_.in_lengths(step(k));
+      }
       if (bend.is_flat()) {
         const double lengths = evaluator_.in_lengths(step(k));
         ++certificate.flat_directions;
@@ -145,7 +141,8 @@ class CompleteModel {
       state_.p -= bend.slope / pivot * step(k);
       certificate.fall += bend.slope / pivot * bend.slope / 2;
       certificate.fall_floor += bend.hidden_fall(pivot);
-      for (Index i = 0; i < d_.size(); ++i) d_[i] = std::hypot(d_[i], bend.noise / pivot * step(k)[i]);
+      for (Index i = 0; i < d_.size(); ++i)
+        d_[i] = std::hypot(d_[i], bend.noise / pivot * step(k)[i]);
     }
     certificate.error = space_.norm(state_.p, infinity);
     certificate.error_floor = space_.norm(d_, infinity);
@@ -172,7 +169,8 @@ class CompleteModel {
     if (firmest < 0) return true;
     if (evaluator_.is_approximate()) {
       const Bend& bend = axes_[firmest].bend;
-      if (is_noisy || state_.feasible.room(state_.now.x, d_ = step(firmest), 1) < longer) return true;
+      if (is_noisy || state_.feasible.room(state_.now.x, d_ = step(firmest), 1) < longer)
+        return true;
       const double rise = prober_.change_along(d_, longer) - longer * bend.slope;
       return rise > least_kept * bend.curvature * longer * longer / 2;
     }
@@ -189,6 +187,31 @@ class CompleteModel {
   /// Where it does not, f may be lower beyond the model's minimum.
   void walk_on(Certificate& certificate) {
     if (space_.norm(d_ = state_.p, infinity) > 0) prober_.walk(d_, {}, certificate);
+  }
+
+  /// Noise forces long steps on values, and the wall of a curved valley then passes for its
+  /// curvature. This follows each valley's floor both ways, until f there has clearly risen.
+  void follow_valleys(Certificate& certificate) {
+    constexpr int most_strides = 12;
+    const double clear = state_.value_noise();
+    double lowest = -clear;
+    for (Index k = 0; k < 2 * count() && certificate.way_down == Certificate::none; ++k) {
+      if (axes_[k / 2].bend.curvature >= coupled * axes_[k / 2].cancelled) continue;
+      stride_ = (k % 2 == 0 ? 1 : -1) * step(k / 2);
+      d_.setZero();
+      double change = 0;
+      for (int trial = 0; trial < most_strides && change < Aim::quiet * clear; ++trial) {
+        if (evaluator_.in_lengths(d_) > 1) break;
+        from_ = d_;
+        d_ += stride_;
+        change = descend_wall(k / 2);
+        stride_ = 1.5 * (d_ - from_);
+        if (!(change < lowest)) continue;
+        lowest = change;
+        state_.p = d_;
+        certificate.way_down = Certificate::flat;
+      }
+    }
   }
 
   /// Z, for which ZZᵀ is the inverse Hessian. It has no columns unless all axes curve up.
@@ -223,8 +246,8 @@ class CompleteModel {
     const auto each_figure = [&](const auto& visit) {
       for (Index k = 0, at = 0; k < axes; ++k) {
         Axis& a = axes_[k];
-        for (double* figure :
-             {&a.bend.slope, &a.bend.noise, &a.bend.curvature, &a.bend.doubt, &a.bend.grid, &a.cancelled})
+        for (double* figure : {&a.bend.slope, &a.bend.noise, &a.bend.curvature, &a.bend.doubt,
+                               &a.bend.grid, &a.cancelled})
           visit(*figure, table[at++]);
         visit(a.is_delicate, table[at++]);
       }
@@ -241,6 +264,8 @@ class CompleteModel {
   static constexpr double valley = 1e-3;
   /// From values, a curvature keeps a digit if no more than this share is left of it.
   static constexpr double least_left = 1.0 / 30;
+  /// With less than this share left, noise may have hidden a valley.
+  static constexpr double coupled = 0.5;
   static constexpr int most_refinements = 4;
 
   struct Axis {
@@ -255,7 +280,9 @@ class CompleteModel {
   }
 
   Index count() const { return static_cast<Index>(axes_.size()); }
-  VectorView column(Vector& all, Index k) { return {all.data() + k * space_.size(), space_.size()}; }
+  VectorView column(Vector& all, Index k) {
+    return {all.data() + k * space_.size(), space_.size()};
+  }
   VectorView step(Index k) { return column(steps_, k); }
   VectorView change(Index k) { return column(changes_, k); }
   double dot(const VectorView& u, const Vector& v) const { return space_.sum(u.dot(v)); }
@@ -312,17 +339,39 @@ class CompleteModel {
       const double coupling = dot(change(j), d_);
       if (coupling == 0) continue;
       // An axis with no curvature of its own makes a saddle with any that it is coupled to.
-      const double pivot = bend.is_flat() ? max(abs(coupling), clear_coupling(bend)) : bend.curvature;
+      const double pivot =
+          bend.is_flat() ? max(abs(coupling), clear_coupling(bend)) : bend.curvature;
       d_ -= coupling / pivot * step(j);
       cancelled += abs(coupling / pivot * coupling);
     }
     const Bend bend = probe(count(), cancelled);
     cancelled *= bend.scale * bend.scale;
     const double moved = first * bend.scale;
-    if (i >= 0 && bend.curves_up()) set_stiffness(state_, i, (bend.curvature + cancelled) / moved / moved);
+    if (i >= 0 && bend.curves_up())
+      set_stiffness(state_, i, (bend.curvature + cancelled) / moved / moved);
     // One side of an inflection curves up, and a start on it never has a slope.
     const bool is_unfelt = space_.any(i >= 0 && state_.steepest[i] == 0);
-    return {bend, cancelled, !prober_.uses_hessian() && (is_unfelt || bend.curvature < valley * cancelled)};
+    return {bend, cancelled,
+            !prober_.uses_hessian() && (is_unfelt || bend.curvature < valley * cancelled)};
+  }
+
+  /// Whether noise has forced so long a step along a valley that it may have climbed the wall.
+  bool may_be_wall(Index k) const {
+    return evaluator_.is_approximate() && state_.is_noisy() &&
+           axes_[k].bend.curvature < least_left * axes_[k].cancelled;
+  }
+
+  /// Moves d_ to the least f along the stiff ones of the first k axes. Returns the change in f
+  /// there.
+  double descend_wall(Index k) {
+    for (Index j = 0; j < k; ++j) {
+      if (!axes_[j].bend.curves_up() || may_be_wall(j)) continue;
+      const double ahead = prober_.change_along(prober_.s() = d_ + step(j), 1);
+      const double behind = prober_.change_along(prober_.s() = d_ - step(j), 1);
+      if (std::isfinite(ahead - behind))
+        d_ -= (ahead - behind) / 2 / axes_[j].bend.curvature * step(j);
+    }
+    return prober_.change_along(d_, 1);
   }
 
   static double clear_coupling(const Bend& bend) { return bend.doubt / valley; }
@@ -350,7 +399,8 @@ class CompleteModel {
         bend.noise = std::hypot(bend.noise, along * other.noise);
         bend.doubt = std::hypot(bend.doubt, 2 * along * other.doubt);
       }
-      const bool is_kept = bend.curvature > max(least_left * measured.curvature, Aim::lost * bend.doubt);
+      const bool is_kept =
+          bend.curvature > max(least_left * measured.curvature, Aim::lost * bend.doubt);
       if (is_kept || d_ == s) {
         s = d_;
         break;
@@ -368,7 +418,8 @@ class CompleteModel {
     bend.noise += bend.grid = std::sqrt(grid) * std::sqrt(abs(bend.curvature));
     bend.doubt += Prober::product_error * cancelled;
     const double in_gradient = state_.noise.in_slope(space_, s);
-    const bool is_delicate = state_.is_noisy() || in_gradient > Aim::lost * max(first_noise, bend.noise);
+    const bool is_delicate =
+        state_.is_noisy() || in_gradient > Aim::lost * max(first_noise, bend.noise);
     if (!is_delicate) bend.noise = max(bend.noise, in_gradient);
     return {bend, cancelled, is_delicate};
   }
@@ -382,6 +433,8 @@ class CompleteModel {
   Vector changes_;  ///< In the gradient over them. 0 where there are only values.
   Vector root_;
   Vector d_;
+  Vector from_;
+  Vector stride_;
   Count face_ = 0;
 };
 

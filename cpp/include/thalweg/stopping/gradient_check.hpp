@@ -17,7 +17,8 @@ struct SlopeCheck {
 /// A wrong gradient has zeros too. Over a step s, the trapezoid rule then misses a change in f that
 /// is in proportion to s, as neither noise nor a cubic term is. It counts if it would move the
 /// minimum along s by more than `tolerance` of a length. s is along d, which is overwritten.
-inline SlopeCheck check_gradient(Evaluator& evaluator, NoiseMeter& meter, Vector& d, double tolerance) {
+inline SlopeCheck check_gradient(Evaluator& evaluator, NoiseMeter& meter, Vector& d,
+                                 double tolerance) {
   constexpr double usual_step = 1e-3;  // of a length: float32 still resolves its bend
   constexpr double longest_step = 0.1;
   constexpr double shorter = -0.25;
@@ -46,7 +47,8 @@ inline SlopeCheck check_gradient(Evaluator& evaluator, NoiseMeter& meter, Vector
   };
   const auto compare = [&]() -> SlopeCheck {
     const double clear = 100 * state.value_noise() / abs(space.dot(state.gradient(), d));
-    const double t = state.noise.value > 0 ? std::clamp(clear, usual_step, longest_step) : usual_step;
+    const double t =
+        state.noise.value > 0 ? std::clamp(clear, usual_step, longest_step) : usual_step;
     const SlopeCheck first = look(t);
     if (!first.disagrees) return {};
     const SlopeCheck second = look(shorter * t);

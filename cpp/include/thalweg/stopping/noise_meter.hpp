@@ -27,7 +27,8 @@ class NoiseMeter {
   }
 
   /// Measures, unless that was done here. Two calls are enough to show that there is no noise but
-  /// rounding, or that it is as it was; else it takes six. Returns true if the noise proved much higher than was known.
+  /// rounding, or that it is as it was; else it takes six. Returns true if the noise proved much
+  /// higher than was known.
   bool measure() { return noise_.measured_at != state_.nit && survey(false); }
 
   /// The same, down to the rounding.
@@ -98,7 +99,8 @@ class NoiseMeter {
       if (finding == done || is_last) break;
       (finding == too_close ? close : far) = spacing;
       spacing *= finding == too_close ? widening : narrowing;
-      if (close > 0 && far < infinity) spacing = far < 2 * widening * close ? far : widening * close;
+      if (close > 0 && far < infinity)
+        spacing = far < 2 * widening * close ? far : widening * close;
     }
     noise_.measured_at = state_.nit;
     noise_.measured_f = state_.now.f;
@@ -114,8 +116,8 @@ class NoiseMeter {
     bool is_far = false;
     for (Index i = 0; i < stride_.size(); ++i) {
       const double x = state_.now.x[i];
-      const double stride = (spacing * state_.length(i) + least_stride * abs(x)) *
-                            scatter(space_.offset() + i, 6);
+      const double stride =
+          (spacing * state_.length(i) + least_stride * abs(x)) * scatter(space_.offset() + i, 6);
       const double end = state_.feasible.nudge(i, x, (points - 1) * stride);
       stride_[i] = (x + (end - x) / (points - 1)) - x;  // so that all points are evenly spaced
       is_far = is_far || widening * abs(stride_[i]) > state_.horizon(i);
@@ -149,7 +151,9 @@ class NoiseMeter {
     const double height = max(abs(state_.now.f), state_.fall());
     // At the start, lengths are mere guesses.
     const bool is_high = level > suspicious * height;
-    const auto bend = [&](int j) { return abs(values_.at(j + 1) - 2 * values_.at(j) + values_.at(j - 1)); };
+    const auto bend = [&](int j) {
+      return abs(values_.at(j + 1) - 2 * values_.at(j) + values_.at(j - 1));
+    };
     const double rough = bend(1) > widening * bend(points - 2) ? max(level, bend(1)) : level;
     if ((is_high || state_.travel == 0) && rough > 2 * known_value && is_shape(level, is_high))
       return too_far;
@@ -172,8 +176,8 @@ class NoiseMeter {
     return true;
   }
 
-  /// Noise is the same over a far shorter line, and the shape of f fades there. If f does not change
-  /// at all, the answer is `in_doubt`.
+  /// Noise is the same over a far shorter line, and the shape of f fades there. If f does not
+  /// change at all, the answer is `in_doubt`.
   bool is_shape(double level, bool in_doubt) {
     const double middle = value_at(narrowing) - state_.now.f;
     if (middle == 0) return in_doubt;

@@ -52,7 +52,8 @@ class PartialModel {
     // A lag is a share of the way travelled, and may be too high by chance.
     const double behind = beyond_noise / Course::surprise;
     certificate.fall = max(certificate.fall, behind * behind * run.fall);
-    certificate.error = max(certificate.error, behind * (run.travel > 0 ? min(run.size, run.travel) : run.size));
+    certificate.error =
+        max(certificate.error, behind * (run.travel > 0 ? min(run.size, run.travel) : run.size));
     const double grid = epsilon * (1 + evaluator_.in_lengths(state_.now.x));
     const bool is_loud = state_.noise.peak > 0 && state_.grad_peak > margin * state_.noise.peak;
     certificate.excess = is_loud ? lag(0) / grid : beyond_noise / grid;
@@ -79,7 +80,8 @@ class PartialModel {
     for (Index i = 0; i < g.size(); ++i) {
       // An entry that happened to round alike at every point is as rough as the others.
       const double level = state_.noise.peak > 0 ? state_.noise.gradient[i] : 0;
-      const double noise = margin * max(level, min(state_.noise.relative * response_[i], state_.noise.peak));
+      const double noise =
+          margin * max(level, min(state_.noise.relative * response_[i], state_.noise.peak));
       if (abs(g[i]) > noise) lag = max(lag, abs(g[i]) / response_[i]);
     }
     return space_.largest(lag);
@@ -94,7 +96,8 @@ class PartialModel {
   double random(Index i) const { return scatter(space_.offset() + i, 7); }
 
   Bend probe(double cancelled) {
-    const Bend bend = prober_.by_gradient(d_, cancelled, [&] { state_.feasible.hold(prober_.y()); });
+    const Bend bend =
+        prober_.by_gradient(d_, cancelled, [&] { state_.feasible.hold(prober_.y()); });
     const double lengths = evaluator_.in_lengths(prober_.s());
     if (lengths > 0) response_ = response_.cwiseMax(prober_.y().cwiseAbs() / lengths);
     return bend;
@@ -186,8 +189,9 @@ class PartialModel {
       step -= bend.slope / bend.curvature * prober_.s();
       certificate.fall += bend.slope / bend.curvature * bend.slope / 2;
       certificate.fall_floor += bend.hidden_fall(bend.curvature);
-      certificate.error_floor = std::hypot(
-          certificate.error_floor, bend.noise / bend.curvature * space_.norm(prober_.s(), infinity));
+      certificate.error_floor =
+          std::hypot(certificate.error_floor,
+                     bend.noise / bend.curvature * space_.norm(prober_.s(), infinity));
       residual_ -= squares / curvature / bend.scale * scales_.cwiseProduct(prober_.y());
     }
     certificate.error = space_.norm(state_.p = step, infinity);

@@ -123,8 +123,8 @@ class Prober {
 
   static Bend bend_of(const Stencil& fit) {
     if (!std::isfinite(fit.slope + fit.curvature)) return {0, 0, 0, 0, 0, fit.step};
-    return {fit.slope * fit.step, fit.noise, fit.curvature * fit.step * fit.step, 2 * fit.noise,
-            0, fit.step};
+    return {fit.slope * fit.step, fit.noise, fit.curvature * fit.step * fit.step,
+            2 * fit.noise,        0,         fit.step};
   }
 
   double change_along(const Vector& d, double t) {
@@ -160,8 +160,8 @@ class Prober {
       for (int trial = 0; !(change < wall * clear) && trial < most_bisections; ++trial) {
         certificate.is_felt = true;
         const double fourth_root = std::pow(clear / change, 0.25);
-        const double middle = level == 0 && fourth_root > 0 ? t * max(fourth_root, 1 / stride)
-                                                            : (level + t) / 2;
+        const double middle =
+            level == 0 && fourth_root > 0 ? t * max(fourth_root, 1 / stride) : (level + t) / 2;
         const double there = change_along(s, middle);
         if (abs(there) <= clear) {
           level = middle;

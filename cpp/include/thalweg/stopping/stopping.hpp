@@ -93,10 +93,11 @@ class Stopping {
     }
     if (!is_stuck && !is_live_ && !is_due()) return {};
     is_stuck_ = is_stuck;
+    wants_complete_ = false;
     for (int attempt = 0; attempt < most_attempts; ++attempt) {
       if (is_stuck && attempt == 0 && is_gradient_wrong()) break;
       prober_.vouches_for_gradient();
-      const Ruling ruling = is_live_ || is_affordable(attempt) ? by_complete() : by_partial();
+      const Ruling ruling = is_live_ || is_affordable() ? by_complete() : by_partial();
       if (ruling.status || ruling.slope) return ruling;
       is_live_ = false;
       if (!std::exchange(is_void_, false)) break;
@@ -140,7 +141,8 @@ class Stopping {
   static constexpr double tread = 1e-6;
 
   Yardsticks yardsticks() const {
-    return {state_.scale_peak(), state_.travel, state_.fall(), state_.value_noise(), state_.start_x_peak};
+    return {state_.scale_peak(), state_.travel, state_.fall(), state_.value_noise(),
+            state_.start_x_peak};
   }
 
   /// The probes that the run has earned. One of values alone costs half a gradient.
@@ -154,22 +156,32 @@ class Stopping {
     return evaluator_.space().dimension() <= most;
   }
 
-  bool is_affordable(int attempt) const {
+  /// For a partial model. A run of very few steps has seen too little to go by.
+  Count probes() const {
+    if (state_.nit > Course::few_steps || aim_.is_convex)
+      return max(aim_.least, budget() / (evaluator_.is_approximate() ? 2 : 1));
+    return prober_.uses_hessian() ? Aim::most_axes : aim_.least * aim_.few;
+  }
+
+  bool is_affordable() const {
     if (is_small()) return true;
-    return complete_.size() <= (attempt > 0 && wants_complete_ ? Aim::most_axes : aim_.few);
+    const Count most = prober_.uses_hessian() ? aim_.few : max(aim_.few, probes());
+    return complete_.size() <= (wants_complete_ ? Aim::most_axes : most);
   }
 
   bool is_due() const {
     if (state_.grad_peak == 0) return aim_.ends_runs;
     // A run that crawls may be in a valley that only a complete model can follow.
-    if (aim_.ends_runs && is_small() && static_cast<double>(state_.nit - examined_at_) >= aim_.patience * static_cast<double>(2 + evaluator_.space().dimension()))
+    if (aim_.ends_runs && is_small() &&
+        static_cast<double>(state_.nit - examined_at_) >=
+            aim_.patience * static_cast<double>(2 + evaluator_.space().dimension()))
       return true;
     const bool has_fallen = state_.grad_peak <= retry_gradient_;
     if (course_.is_at_noise() && (aim_.ends_runs || literal_.are_below_noise()))
       return has_fallen || state_.nit - examined_at_ > aim_.few;
     if (!aim_.ends_runs || !has_fallen) return false;
-    const bool is_flat_enough =
-        aim_.is_flat_enough(state_.grad_peak, -0.5 * state_.alpha * state_.last_slope, state_.now.f);
+    const bool is_flat_enough = aim_.is_flat_enough(
+        state_.grad_peak, -0.5 * state_.alpha * state_.last_slope, state_.now.f);
     return course_.is_at_rounding() ||
            (is_small() ? state_.share(course_.confirmed_error()) <= aim_.early
                        : state_.share(course_.confirmed_error()) <= aim_.partial && is_flat_enough);
@@ -184,7 +196,8 @@ class Stopping {
       s[i] = state_.length(i) * (is_stuck_ ? std::copysign(heading, -state_.now.g[i]) : heading);
     }
     state_.feasible.hold(s);
-    slope_check_ = check_gradient(evaluator_, meter_, s, Aim::harmless_bias * (is_stuck_ ? Aim::harmless_bias : 1));
+    slope_check_ = check_gradient(evaluator_, meter_, s,
+                                  Aim::harmless_bias * (is_stuck_ ? Aim::harmless_bias : 1));
     return slope_check_.disagrees;
   }
 
@@ -244,7 +257,8 @@ class Stopping {
       if (prober_.has_found_noise()) return void_if(true);
       if (certificate_.way_down != Certificate::none) return take_way_down();
       slope = complete_.read(certificate_);
-      if (change == CompleteModel::turned && has_moved) return void_if(is_stuck_ || is_cut_to(contraction));
+      if (change == CompleteModel::turned && has_moved)
+        return void_if(is_stuck_ || is_cut_to(contraction));
     }
     certified_version_ = state_.version;
     is_unsettled = is_unsettled && certificate_.excess > Aim::quiet;
@@ -254,29 +268,29 @@ class Stopping {
       read_at_ = state_.nit;
       return {{}, slope};
     }
-    // A step that has lowered f and left the slope standing refutes the model. So does a slope
-    // along a valley that values can follow only by short straight steps.
-    if (wants_step() && ((has_moved && state_.last_f - state_.now.f > state_.value_noise()) ||
-                         (evaluator_.is_approximate() && state_.is_noisy() && complete_.has_valley()))) {
+    // A step that has lowered f and left the slope standing refutes the model.
+    if (wants_step() && has_moved && state_.last_f - state_.now.f > state_.value_noise()) {
       return void_if(is_stuck_ && !is_fresh);
     }
     if (!aim_.is_met(certificate_, yardsticks())) {
       // The model has not foretold its own step. That may be the work of noise.
       if (meter_.tabulate()) return void_if(true);
       // Else it may be as near as values can tell, or on a tread of a rounded x.
-      const bool is_hidden =
-          !is_unsettled && (yardsticks().distance(certificate_) <= tread ||
-                            (certificate_.fall <= state_.value_noise() &&
-                             (is_stuck_ || evaluator_.is_approximate())));
+      const bool is_hidden = !is_unsettled && (yardsticks().distance(certificate_) <= tread ||
+                                               (certificate_.fall <= state_.value_noise() &&
+                                                (is_stuck_ || evaluator_.is_approximate())));
       if (!is_hidden) return void_if(is_stuck_ && !is_fresh);
     }
-    const bool is_proven = aim_.is_convex || (state_.is_noisy() && certificate_.excess <= Aim::lost) || (has_moved && is_cut_to(proof) && !evaluator_.is_approximate());
+    const bool is_proven = aim_.is_convex ||
+                           (state_.is_noisy() && certificate_.excess <= Aim::lost) ||
+                           (has_moved && is_cut_to(proof) && !evaluator_.is_approximate());
     if (!is_proven && !complete_.holds_farther(certificate_.fall, state_.is_noisy())) {
       if (prober_.distrust_hessian() || meter_.tabulate()) return void_if(true);
       complete_.walk_on(certificate_);
       return certificate_.way_down != Certificate::none ? take_way_down() : Ruling{};
     }
-    return conclude();
+    if (evaluator_.is_approximate() && state_.is_noisy()) complete_.follow_valleys(certificate_);
+    return certificate_.way_down != Certificate::none ? take_way_down() : conclude();
   }
 
   Ruling by_partial() {
@@ -285,10 +299,7 @@ class Stopping {
       if (is_higher && evaluator_.is_approximate()) return void_if(true);
     }
     certificate_ = {};
-    const Count probes = state_.nit <= Course::few_steps && !aim_.is_convex
-                             ? (prober_.uses_hessian() ? Aim::most_axes : 5 * aim_.few)
-                             : max<Count>(2, budget() / (evaluator_.is_approximate() ? 2 : 1));
-    if (!partial_.measure(certificate_, probes, aim_.is_convex)) return void_if(true);
+    if (!partial_.measure(certificate_, probes(), aim_.is_convex)) return void_if(true);
     if (!prober_.vouches_for_gradient() && !is_stuck_ && is_gradient_wrong()) return {};
     if (certificate_.way_down != Certificate::none) return take_way_down();
     const double seen = yardsticks().distance(certificate_);
@@ -313,7 +324,6 @@ class Stopping {
   }
 
   Ruling conclude() {
-    if (getenv("DBG")) fprintf(stderr, "nit %ld err %g floor %g fall %g ffloor %g excess %g dirs %ld flat %ld felt %d complete %d F %g noise %g noisy %d size %g\n", (long)state_.nit, certificate_.error, certificate_.error_floor, certificate_.fall, certificate_.fall_floor, certificate_.excess, (long)certificate_.directions, (long)certificate_.flat_directions, certificate_.is_felt, certificate_.is_complete, state_.fall(), state_.value_noise(), state_.is_noisy(), state_.scale_peak()); // DBG
     if (asymptote_.has_run_away()) return {};
     if (asymptote_.has_levelled_off()) return end(Status::unbounded);
     // A point that has been seen to be lower refutes any model.
@@ -326,7 +336,8 @@ class Stopping {
     const Status status = aim_.verdict(certificate_, yardsticks(), state_.is_noisy());
     if (aim_.ends_runs && is_success(status)) return end(status);
     const bool may_rest = !state_.is_noisy() || (is_success(status) && !literal_.are_below_noise());
-    return end((may_rest ? literal_.verdict_at_rest() : std::nullopt).value_or(Status::precision_limit));
+    return end(
+        (may_rest ? literal_.verdict_at_rest() : std::nullopt).value_or(Status::precision_limit));
   }
 
   Ruling end(Status status) {
