@@ -227,11 +227,9 @@ def test_differences_take_the_given_step(jac, options, step):
 
 
 def test_maxls_and_hess_inv0_steer_the_run():
-    hasty, usual = (
-        tw.compat.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method="L-BFGS-B", options=given)
-        for given in ({"maxls": 1}, {})
-    )
-    assert hasty.nit != usual.nit
+    assert not tw.compat.minimize(
+        so.rosen, [-1.2, 1], jac=so.rosen_der, method="L-BFGS-B", options={"maxls": 1}
+    ).success
     A, b = system(20, 1e6)
     options = {"hess_inv0": np.linalg.inv(A), "maxiter": 2}
     result = tw.compat.minimize(

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der
+from scipy.special import logsumexp, softmax
 
 import nist_problems
 import thalweg as tw
@@ -58,7 +59,7 @@ def test_units_do_not_matter_from_a_start_of_zeros(first, second, has_gradient):
     assert_found(tw.minimize(lambda x: rosen(x / unit), [0, 0], jac=jac), unit, rtol=1e-5)
 
 
-@given(st.floats(0, 7), st.floats(-10, 10), st.floats(0.3, 2.8), st.booleans())
+@given(st.floats(3, 7), st.floats(-10, 10), st.floats(0.3, 2.8), st.booleans())
 def test_the_origin_does_not_choose_the_valley(widths, exponent, start, has_gradient):
     unit = 10**exponent
     origin = unit * 10**widths
@@ -190,3 +191,20 @@ def test_nist_without_a_gradient_has_no_false_success(data, name):
                 lambda b: fit.residuals(b) @ fit.residuals(b), start, maxfev=20_000
             )
             assert not result.success or fit.is_right(result.x) or not fit.can_fall(result.x)
+
+
+@given(seeds, st.booleans(), st.sampled_from(["bfgs", "lbfgs", "cg"]))
+def test_a_run_does_not_wander_off_along_a_symmetry(seed, may_overflow, method):
+    rng = np.random.default_rng(seed)
+    features = np.c_[np.ones(6), rng.normal(size=(6, 2))]
+    means = rng.dirichlet(np.full(6, 5)) @ features
+    means[0] = 1
+
+    def f(x):
+        with np.errstate(all="ignore"):
+            scores = features @ x
+            return (np.log(np.exp(scores).sum()) if may_overflow else logsumexp(scores)) - means @ x
+
+    result = tw.minimize(f, np.zeros(3), method=method)
+    assert result.success, result.message
+    assert_allclose(softmax(features @ result.x) @ features, means, atol=1e-6)

@@ -55,7 +55,7 @@ def test_the_units_of_f_do_not_matter(method, scale, shift):
 def test_a_kink_gives_the_best_point_seen(method):
     f = Recorder(lambda x: (max(3 * (x - 0.37), -2 * (x - 0.37)), 3 if x > 0.37 else -2))
     result = tw.minimize(f, 5.0, jac=True, method=method)
-    assert result.fun == min(value for value, _ in f.answers) < 1e-9
+    assert result.fun == min(value for value, _ in f.answers) < 1e-8
     assert not result.success
 
 

@@ -37,17 +37,21 @@ inline Aim aim_of(const MinimizeOptions& options, const Objective& objective) {
   aim.early = traits_of(options.step).searches()
                   ? max(aim.needed, min(std::sqrt(aim.needed), parabolic))
                   : aim.needed;
+  // With a gradient, a method's last digits cost fewer calls than it would save to measure early.
+  if (by_default && !options.peer && !is_differenced) aim.early = min(aim.early, 10 * aim.needed);
   if (!traits_of(options.step).searches()) aim.pursued = aim.needed;
   if (is_built_in && by_default) {  // its steps are cheap, so it goes on to the rounding
     aim.early = aim.partial = 0;
     aim.pursued = 4 * epsilon;
   }
+  aim.in_valleys = options.rtol ? min(aim.pursued, spare_digits * eight_digits) : aim.pursued;
   aim.least = is_built_in && objective.is_convex() ? 1 : options.peer ? 2 : 4;
   aim.few = 12;
   if (traits_of(options.method).learns_curvature && traits_of(options.step).searches())
-    aim.patience = 20;
+    aim.patience = 100;
   aim.share = is_built_in && objective.is_convex() ? 0 : 0.1;
   aim.is_convex = objective.is_convex();
+  aim.rescues = options.peer_settings.most_trials >= PeerSettings().most_trials / 10;
   aim.trusts_gradient = is_built_in;
   return aim;
 }

@@ -121,9 +121,10 @@ class SampledLine final : public Line {
   bool falls_without_end(double x_peak) const {
     const double length = max(1.0, state_.start_x_peak);
     const double height = max(max(1.0, abs(state_.start_f)), state_.start_grad_peak * length);
-    return trial().f == -infinity || trial().f < -endless * height ||
-           (x_peak > endless * length && sample_.change < 0 &&
-            space().norm(trial().x, infinity) > endless * length);
+    // Along a symmetry, which has no slope to speak of, −∞ is an overflow.
+    if (trial().f == -infinity) return -sample_.linear_change > root_epsilon * state_.fall();
+    return trial().f < -endless * height || (x_peak > endless * length && sample_.change < 0 &&
+                                             space().norm(trial().x, infinity) > endless * length);
   }
 
   double slope_from_gradient() {

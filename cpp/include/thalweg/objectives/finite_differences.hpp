@@ -162,8 +162,12 @@ class FiniteDifferences {
   Stencil central(const Change& change, Index i, const Point& point) {
     const double x = point.x[i];
     const double longest = central_ ? state_.farthest(i) : state_.horizon(i);
-    const Track track{x, state_.feasible.low(i), state_.feasible.high(i),
-                      max(shortest(i, x), given_step(i, x)), longest};
+    const Track track{x,
+                      state_.feasible.low(i),
+                      state_.feasible.high(i),
+                      max(shortest(i, x), given_step(i, x)),
+                      longest,
+                      state_.horizon(i)};
     const StencilSearch search(state_, point.f, noise_, !central_);
     const double first = has_steps_ ? search.step_for(state_.stiffness[i], step(i)) : step(i);
     const Stencil fit = search.run(change, track, first);

@@ -25,6 +25,7 @@ struct Track {
   double high = infinity;
   double shortest = 0;
   double longest = infinity;
+  double plausible = infinity;  ///< What a longer step finds must be confirmed.
 };
 
 /// The error in values near f that is known before any is taken. Rounding x inside f adds εΣ|gᵢxᵢ|.
@@ -83,6 +84,8 @@ class StencilSearch {
       step = min(max(step, track.shortest), longest);
       const Stencil last = std::exchange(fit, take(change, track, step));
       const double excess = excess_of(fit);
+      // Just short of an overflow, there is only rounding to be found.
+      if (step > track.plausible && too_short > 0 && std::isnan(excess)) return level(track);
       if (fit.step == 0 || is_near_enough(fit, excess)) break;
       if (is_coarse_ && gives_slope(fit)) break;
       if (excess < 1) {
@@ -102,7 +105,7 @@ class StencilSearch {
                                                     : widest_leap;  // from a stand-in for 0
       if (!(step > too_short && step < too_long)) step = std::sqrt(too_short) * std::sqrt(too_long);
     }
-    return fit;
+    return abs(fit.step) <= track.plausible || is_real(change, track, fit) ? fit : level(track);
   }
 
  private:
@@ -146,6 +149,18 @@ class StencilSearch {
   bool is_near_enough(const Stencil& fit, double excess) const {
     const double spare = wanted_bend(fit.noise, fall_of(fit)) / fit.noise / least_clarity;
     return excess > 1 / min(2 * spare, 10.0) && excess < min(4 * spare, widest_move);
+  }
+
+  Stencil level(const Track& track) const { return {track.plausible, 0, 0, 0, noise_}; }
+
+  /// Far along a symmetry, the rounding of x itself changes f. That follows no parabola.
+  template <class Change>
+  bool is_real(const Change& change, const Track& track, const Stencil& fit) const {
+    constexpr double share = 0.618;
+    const Stencil other = take(change, track, share * abs(fit.step));
+    const double gap = abs((other.slope - fit.slope) * fit.step) +
+                       abs((other.curvature - fit.curvature) * fit.step * fit.step);
+    return gap < fit.signal / 20;
   }
 
   static bool gives_slope(const Stencil& fit) {

@@ -39,6 +39,33 @@ inline double measured_step(Line& line, const State& state) {
   return guess;
 }
 
+/// The step that moves no entry of x by more than its own size. A longer one can leap over the
+/// nearest valley, onto a plateau where the gradient vanishes.
+inline double cautious_step(const Space& space, const State& state) {
+  constexpr double least_size = 1e-6;  // a smaller entry would only waste trials
+  const double length = state.x_peak > 0 ? state.x_peak : 1;
+  double pace = 0;
+  for (Index i = 0; i < state.p.size(); ++i) {
+    const double x = abs(state.now.x[i]);
+    const double size = x > 0 ? max(x, least_size * length) : length;
+    // An entry that a bound stops first cannot leap.
+    const double end = state.now.x[i] + std::copysign(size, state.p[i]);
+    const bool is_stopped = end <= state.feasible.low(i) || end >= state.feasible.high(i);
+    pace = max(pace, abs(state.p[i]) / (is_stopped ? length : size));
+  }
+  return 1 / space.largest(pace);
+}
+
+/// The size of x is a length only if its origin and units suit f. They are taken to, at no cost, if
+/// the slope over that length accounts for about as much as f itself.
+inline double opening_step(Line& line, const State& state) {
+  constexpr double least = 1e-3;
+  constexpr double most = 30;
+  const double alpha = cautious_step(line.space(), state);
+  const double share = alpha * -line.slope() / abs(state.now.f);
+  return share > least && share < most ? alpha : measured_step(line, state);
+}
+
 /// The step to try first, which does not depend on the units of f.
 inline double first_trial(Line& line, const State& state, const Proposal& proposal) {
   if (proposal.has_length) {
@@ -49,7 +76,7 @@ inline double first_trial(Line& line, const State& state, const Proposal& propos
   if (proposal.guess > 0) return proposal.guess;
   // Midway between the last step, and the one that would give the same first-order fall.
   const double alpha = state.alpha * std::sqrt(min(state.last_slope / line.slope(), 100.0));
-  return alpha > 0 && alpha < infinity ? alpha : measured_step(line, state);
+  return alpha > 0 && alpha < infinity ? alpha : opening_step(line, state);
 }
 
 }  // namespace thalweg::detail

@@ -68,7 +68,8 @@ class AsymptoteWatch {
   }
 
   /// Goes out in stages, as f may overflow where it is steep: ahead to twice the size of x, and
-  /// behind about as far as the origin.
+  /// behind about as far as the origin. An overflow behind proves nothing: a symmetry may end in
+  /// one.
   bool rises(const Vector& heading, double sign, double margin) {
     const double size = max(state_.x_peak, state_.start_x_peak);
     const double farthest = (sign > 0 ? 2 : 1) * size / evaluator_.space().norm(heading, infinity);
@@ -76,7 +77,8 @@ class AsymptoteWatch {
       state_.probe.x = state_.now.x + sign * min(steps, farthest) * heading;
       state_.feasible.project(state_.probe.x);
       evaluator_.evaluate(state_.probe);
-      if (!(state_.probe.f - state_.now.f <= margin)) return true;
+      if (!std::isfinite(state_.probe.f)) return sign > 0 && state_.probe.f != -infinity;
+      if (state_.probe.f - state_.now.f > margin) return true;
       if (!(steps < farthest)) return false;
     }
   }

@@ -57,9 +57,11 @@ struct Aim {
   /// A run that has no other way on gets a complete model up to this size: 0.1 s of arithmetic.
   static constexpr Count most_axes = 500;
 
-  bool ends_runs = true;   ///< False if only literal tolerances end a run that can go on.
-  double needed = 0;       ///< The distance that is a success.
-  double pursued = 0;      ///< The distance to which a complete model is followed.
+  bool ends_runs = true;  ///< False if only literal tolerances end a run that can go on.
+  double needed = 0;      ///< The distance that is a success.
+  double pursued = 0;     ///< The distance to which a complete model is followed.
+  /// The same in a narrow valley, whose curvature is as measured only very near its floor.
+  double in_valleys = 0;
   double early = 0;        ///< The distance at which such a model is measured.
   double partial = 0;      ///< The distance at which a partial one is.
   bool is_strict = false;  ///< Whether noise is no excuse for a relative error above `needed`.
@@ -75,6 +77,7 @@ struct Aim {
       infinity;  ///< The steps for each unknown after which a model is measured anyway.
   bool is_convex = false;
   bool trusts_gradient = false;
+  bool rescues = true;  ///< Whether the model may take over from a method that is stuck.
 
   bool is_flat_enough(double grad_peak, double fall_left, double f) const {
     return grad_peak <= gtol || fall_left <= ftol * max(1.0, abs(f));

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <vector>
 
@@ -89,6 +90,13 @@ class CompleteModel {
       if (axis.is_delicate) return true;
     }
     return false;
+  }
+
+  bool has_valley() const {
+    const auto is_valley = [](const Axis& axis) {
+      return axis.bend.curvature < valley * axis.cancelled;
+    };
+    return std::any_of(axes_.begin(), axes_.end(), is_valley);
   }
 
   /// A curved valley is flatter on its floor, and soon turns away from an axis that lay along it.

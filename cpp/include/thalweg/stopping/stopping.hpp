@@ -215,7 +215,7 @@ class Stopping {
                             certificate_.fall < contraction * stuck_fall_;
     stuck_f_ = state_.now.f;
     stuck_fall_ = certificate_.fall;
-    return has_gained;
+    return has_gained && aim_.rescues;
   }
 
   Ruling take_way_down() {
@@ -226,7 +226,8 @@ class Stopping {
   }
 
   bool wants_step() const {
-    const bool is_near = yardsticks().distance(certificate_) <= aim_.pursued &&
+    const bool is_near = yardsticks().distance(certificate_) <=
+                             (complete_.has_valley() ? aim_.in_valleys : aim_.pursued) &&
                          aim_.is_flat_enough(state_.grad_peak, certificate_.fall, state_.now.f);
     return certificate_.error > 0 && certificate_.excess > Aim::quiet && !is_near;
   }
