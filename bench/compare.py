@@ -12,15 +12,28 @@ import cutest
 import default_calls
 import dense_cg
 import embedding
+import fits
 import general
 import large_sparse
 import ranks
 import systems
 import thalweg as tw
 import truth
+import truth_fits
 
 LINEAR = dense_cg, systems, large_sparse
-OTHERS = truth, default_calls, callers, cutest, general, embedding, compiling, ranks
+OTHERS = (
+    truth,
+    default_calls,
+    callers,
+    cutest,
+    general,
+    truth_fits,
+    fits,
+    embedding,
+    compiling,
+    ranks,
+)
 REPORTS = {name: report for module in LINEAR + OTHERS for name, report in module.REPORTS.items()}
 
 

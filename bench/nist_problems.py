@@ -80,6 +80,7 @@ class Fit:
     predictors: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
     def residuals(self, b):
         with np.errstate(all="ignore"):
@@ -118,5 +119,5 @@ def load(data, name):
     parameters = np.array([row.split() for row in rows], dtype=float).T
     y, predictors = read_table(path)
     return Fit(
-        name, np.log(y) if name == "Nelson" else y, predictors, parameters[:2], parameters[2]
+        name, np.log(y) if name == "Nelson" else y, predictors, parameters[:2], *parameters[2:]
     )

@@ -6,8 +6,10 @@ The chart is measured as it is drawn. It needs what docs/performance.md lists.
 import sys
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
+import thalweg as tw
 from thalweg._cli.pictures import draw_cases
 
 DOCS = Path(__file__).parent
@@ -74,6 +76,18 @@ def draw_speed(gains, path):
     figure.savefig(path)
 
 
+def draw_fit(path):
+    """The README's."""
+
+    def peak(x, height, centre, width):
+        return height * np.exp(-0.5 * ((x - centre) / width) ** 2)
+
+    x = np.linspace(0, 10, 30)
+    y = peak(x, 5, 4, 1.2) + np.random.default_rng(0).normal(0, 0.3, 30)
+    tw.plot.fit(tw.fit(peak, x, y, [1, 5, 1], sigma=0.3)).figure.savefig(path)
+
+
 if __name__ == "__main__":
     draw_cases(str(DOCS / "pictures"))
+    draw_fit(DOCS / "pictures" / "fit.png")
     draw_speed(measure(), DOCS / "pictures" / "speed.png")

@@ -48,6 +48,18 @@ def test_version_1_files_open_and_resume(method):
     assert_allclose(resumed.x, VALLEY_MINIMUM, rtol=1e-8)
 
 
+def test_version_2_files_open_and_resume():
+    result = tw.load(ROOT / "tests" / "saved" / "version-2-fit.npz")
+    assert (result.status, result.nit, list(result.parameters)) == (
+        tw.Status.MAX_ITERATIONS,
+        1,
+        ["a", "b"],
+    )
+    resumed = tw.fit(lambda x, a, b: a + b * x, [0, 1, 2, 3], [1, 3, 4, 8], result)
+    assert_allclose([resumed.x, resumed.stderr**2], [[0.7, 2.2], [0.63, 0.18]], 1e-6)
+    assert np.isfinite(result.stderr).all()
+
+
 @given(st.floats(0, 1, exclude_max=True), st.integers(1, 255), st.booleans())
 def test_damage_is_refused_or_harmless(saved, place, flip, cut):
     content = bytearray(saved.read_bytes())
@@ -67,7 +79,7 @@ def test_damage_is_refused_or_harmless(saved, place, flip, cut):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": None}, "not written by"),
         ({"state.bfgs": None}, "no entry"),
         ({"status": "FINE"}, "status"),

@@ -43,6 +43,7 @@ PYBIND11_MODULE(THALWEG_MODULE, module) {
   module.def("require_memory", detail::require_memory);
   pybind11::register_local_exception<RankFailure>(module, "RankFailure", PyExc_RuntimeError);
   python::bind_analyze(module);
+  python::bind_fit(module);
   python::bind_solve(module);
   python::bind_minimize(module);
 }

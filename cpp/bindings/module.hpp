@@ -33,6 +33,7 @@ bool needs_gil(py::handle objective);
 Comm communicator_from(py::handle ranks);
 
 void bind_analyze(py::module_& module);
+void bind_fit(py::module_& module);
 void bind_solve(py::module_& module);
 void bind_minimize(py::module_& module);
 

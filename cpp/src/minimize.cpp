@@ -1,3 +1,3 @@
-// With solve.cpp, the library behind the target thalweg::compiled.
+// A part of the library behind the target thalweg::compiled.
 
 #include "thalweg/descent/descent.hpp"

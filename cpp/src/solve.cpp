@@ -1,4 +1,4 @@
-// With minimize.cpp, the library behind the target thalweg::compiled.
+// A part of the library behind the target thalweg::compiled.
 
 #include "thalweg/linear/chooser.hpp"
 #include "thalweg/linear/solver.hpp"

@@ -1,4 +1,4 @@
-"""Fast, truthful solvers for smooth minimisation and positive definite systems."""
+"""Fast, truthful solvers for smooth minimisation, fits and positive definite systems."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -40,8 +40,11 @@ __all__ = [
     "analyze",
     "build_info",
     "check_gradient",
+    "fit",
+    "fit_many",
     "get_cmake_dir",
     "get_include",
+    "least_squares",
     "load",
     "minimize",
     "minimize_many",
@@ -54,6 +57,9 @@ _HOMES = {
     "LinearSolver": "_solve.kept",
     "Native": "_objectives.native",
     "analyze": "_analysis.spectrum",
+    "fit": "_fit.curve",
+    "fit_many": "_fit.many",
+    "least_squares": "_fit.front",
     "load": "_load",
     **dict.fromkeys(("GradientCheck", "check_gradient"), "_analysis.gradient"),
     **dict.fromkeys(("BatchResult", "minimize_many"), "_minimize.many"),
@@ -68,6 +74,9 @@ if TYPE_CHECKING:
     from thalweg._analysis.gradient import GradientCheck, check_gradient
     from thalweg._analysis.report import Analysis
     from thalweg._analysis.spectrum import analyze
+    from thalweg._fit.curve import fit
+    from thalweg._fit.front import least_squares
+    from thalweg._fit.many import fit_many
     from thalweg._load import load
     from thalweg._minimize.many import BatchResult, minimize_many
     from thalweg._minimize.methods import CG, LBFGS

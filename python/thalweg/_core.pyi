@@ -22,6 +22,7 @@ class Core(Protocol):
     COMPILER: str
     EIGEN: str
     SIMD: str
+    LOSSES: tuple[str, ...]
     METHODS: tuple[str, ...]
     PRECONDITIONERS: tuple[str, ...]
     STATUSES: tuple[str, ...]
@@ -34,6 +35,22 @@ class Core(Protocol):
     def check_objective(self, objective: Named, /) -> bool: ...
     def check_step(self, step: tuple[Any, ...], /) -> None: ...
     def evaluate(self, objective: Named, x: Array, with_gradient: bool, /) -> tuple[float, Any]: ...
+    def least_squares(
+        self, problem: object, x0: Array, state: Fields | None, plan: Named, controls: Named, /
+    ) -> Fields: ...
+    def covariance(
+        self, jacobian: object, rows: int, doubts: Array, is_whole: bool, /
+    ) -> tuple[Array, int]: ...
+    def fit_many(
+        self,
+        model: object,
+        starts: Array,
+        values: Array,
+        weights: Array,
+        plan: Named,
+        controls: Named,
+        /,
+    ) -> Fields: ...
     def minimize(
         self,
         objective: Named,

@@ -12,6 +12,7 @@ import numpy as np
 from thalweg._base.arguments import Array
 from thalweg._base.npy import read_npz
 from thalweg._minimize import methods, steps
+from thalweg._runs.fit_files import read_fit
 from thalweg._runs.result import History, Result, Status
 from thalweg._runs.resume import Checkpoint
 from thalweg._runs.saving import COURSE, FORMAT, NAMES, PER_COLUMN, REQUIRED, VERSION
@@ -49,20 +50,28 @@ def _read_history(entries: _Entries, x: Array, nit: int) -> History:
     return History(points, *course)
 
 
-def _read_checkpoint(entries: _Entries, x: Array, nit: int) -> Checkpoint:
+def _read_state(entries: _Entries, nit: int) -> dict[str, float | Array]:
     state: dict[str, float | Array] = {}
     for name in entries.arrays:
         if name.startswith("state."):
             value = entries.array(name, "f")
             state[name.removeprefix("state.")] = value.ravel() if value.ndim else float(value)
-    for name in ("x", "g", "last_p", "reach"):
-        entries.array(f"state.{name}", "f", (x.size,))
     if entries.scalar("state.nit", "f") != nit:
         raise ValueError("its state is not from the same iteration as the rest")
-    bounds = None
-    if "bounds" in entries.arrays:
-        low, high = np.ascontiguousarray(entries.array("bounds", "f", (2, x.size)), np.float64)
-        bounds = low, high
+    return state
+
+
+def _read_bounds(entries: _Entries, n: int) -> tuple[Array, Array] | None:
+    if "bounds" not in entries.arrays:
+        return None
+    low, high = np.ascontiguousarray(entries.array("bounds", "f", (2, n)), np.float64)
+    return low, high
+
+
+def _read_checkpoint(entries: _Entries, x: Array, nit: int) -> Checkpoint:
+    for name in ("x", "g", "last_p", "reach"):
+        entries.array(f"state.{name}", "f", (x.size,))
+    state, bounds = _read_state(entries, nit), _read_bounds(entries, x.size)
     settings = json.loads(entries.scalar("settings", "U"))
     method, step = methods.restore(*settings["method"]), steps.restore(*settings["step"])
     return Checkpoint(state, method, step, bounds)
@@ -77,7 +86,7 @@ def _read_result(entries: _Entries) -> Result:
             "upgrade Thalweg to read a newer file"
         )
     for name in json.loads(entries.scalar("contents", "U")):
-        entries.array(name, "fciU")
+        entries.array(name, "fciUb")
     status = entries.scalar("status", "U")
     if status not in Status.__members__:
         raise ValueError(f"its status {status!r} is unknown")
@@ -97,6 +106,9 @@ def _read_result(entries: _Entries) -> Result:
         result.history = _read_history(entries, x, result.nit)
     if "settings" in entries.arrays:
         result._checkpoint = _read_checkpoint(entries, x, result.nit)
+    elif result.method == "lm":
+        state, bounds = _read_state(entries, result.nit), _read_bounds(entries, x.size)
+        result.residuals, result._fit = read_fit(entries, state, bounds, x.size)
     return result
 
 
@@ -110,7 +122,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Returns
     -------
     Result
-        Pass it to `minimize` as ``x0`` to resume the run.
+        Pass it as ``x0`` or ``p0`` to resume the run.
 
     Raises
     ------

@@ -47,6 +47,16 @@ def pytest_configure():
         calls.append("cg")
         return tw.compat.cg(*args, **options)
 
+    def counted(ours):
+        @functools.wraps(ours)
+        def fit(*args, **options):
+            calls.append(ours.__name__)
+            return ours(*args, **options)
+
+        return fit
+
+    scipy.optimize.least_squares = counted(tw.compat.least_squares)
+    scipy.optimize.curve_fit = counted(tw.compat.curve_fit)
     scipy.optimize.minimize = minimize
     scipy.sparse.linalg.cg = scipy.sparse.linalg._isolve.iterative.cg = cg
     scipy.sparse.linalg._isolve.cg = cg

@@ -28,12 +28,16 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class BatchResult:
-    """The outcomes of `minimize_many`, stacked along the first axis.
+    """The outcomes of `minimize_many` or `fit_many`, stacked along the first axis.
 
     Attributes
     ----------
     x, fun, nit, nfev, success, error_estimate : ndarray
     status : ndarray of Status
+    stderr : ndarray
+        From `fit_many`: the standard error of each entry of x.
+    parameters : dict
+        From `fit_many`: the columns of x, by name.
     """
 
     x: Array
@@ -43,10 +47,21 @@ class BatchResult:
     success: NDArray[np.bool_]
     status: NDArray[np.object_]
     error_estimate: Array | None = None
+    stderr: Array | None = None
+    parameters: dict[str, Array] | None = None
 
     def __repr__(self) -> str:
         tally = (f"{n} {s.name}" for s in Status if (n := np.count_nonzero(self.status == s)))
         return f"<BatchResult of {len(self.fun)} runs: {', '.join(tally)}>"
+
+
+def with_statuses(fields: dict[str, Any]) -> dict[str, Any]:
+    """The core gives each status as a place in its list."""
+    statuses, codes = [Status[name] for name in _backend.core.STATUSES], fields["status"]
+    return fields | {
+        "status": np.array(statuses, dtype=object)[codes],
+        "success": np.array([status in SUCCESSES for status in statuses])[codes],
+    }
 
 
 def _rows(fun: object, data: Any) -> np.ndarray[Any, Any]:
@@ -133,9 +148,6 @@ def minimize_many(
         describe_tests(rtol, gtol, norm, ftol, fatol, xtol, maxfev),
         describe_controls(maxiter, max_time, None, False, threads, np.asarray),
     )
-    interrupt, codes = fields.pop("interrupt"), fields["status"]
-    statuses = [Status[name] for name in _backend.core.STATUSES]
+    interrupt = fields.pop("interrupt")
     fields["x"] = fields["x"].reshape(points.shape)
-    fields["status"] = np.array(statuses, dtype=object)[codes]
-    fields["success"] = np.array([status in SUCCESSES for status in statuses])[codes]
-    return deliver(BatchResult(**fields), interrupt)
+    return deliver(BatchResult(**with_statuses(fields)), interrupt)

@@ -13,6 +13,7 @@ from thalweg._base.arguments import Array
 if TYPE_CHECKING:
     import os
 
+    from thalweg._runs.fitted import Fitted
     from thalweg._runs.resume import Checkpoint
 
 
@@ -101,7 +102,7 @@ class Iterate:
 
 @dataclass(eq=False)
 class Result:
-    """The outcome of `minimize` or `solve`. Pass it back as ``x0`` to resume the run.
+    """The outcome of `minimize`, `solve` or a fit. Pass it back as ``x0`` to resume the run.
 
     Attributes
     ----------
@@ -129,6 +130,8 @@ class Result:
         shown nothing to go by. From `solve`: of the error in the A-norm, √(eᵀAe).
     precondition, precision : str
         From `solve`: the preconditioner and the precision that were used.
+    residuals : ndarray
+        From a fit, which also gives `covariance`, `stderr` and `parameters`.
 
     Examples
     --------
@@ -154,11 +157,35 @@ class Result:
     precondition: str | None = None
     precision: str | None = None
     _checkpoint: Checkpoint | None = field(default=None, repr=False)
+    residuals: np.ndarray[Any, Any] | None = None
+    _fit: Fitted | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
         """Whether a convergence test passed, on freshly computed values."""
         return self.status in SUCCESSES
+
+    @property
+    def covariance(self) -> Array | None:
+        """Of a fit's parameters, computed when it is first read.
+
+        One that is fixed has 0. One that the data do not determine has ∞, and NaN beside that.
+        """
+        return None if self._fit is None else self._fit.covariance(self.x.size, True)
+
+    @property
+    def stderr(self) -> Array | None:
+        """The standard errors of a fit, in the shape of x. They need no dense inverse."""
+        if self._fit is None:
+            return None
+        return np.sqrt(self._fit.covariance(self.x.size, False)).reshape(self.x.shape)
+
+    @property
+    def parameters(self) -> dict[str, float] | None:
+        """From `fit`: the entries of x, by name."""
+        if self._fit is None or self._fit.names is None:
+            return None
+        return dict(zip(self._fit.names, self.x.tolist(), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to exactly this path, as an .npz that `load` reads.
@@ -170,6 +197,10 @@ class Result:
         saving.save(self, path)
 
     def __repr__(self) -> str:
+        if self._fit is not None and self._fit.names is not None:
+            from thalweg._runs.fit_table import table
+
+            return table(self, self._fit, self._fit.names)
         shown = {"success": self.success} | {
             item.name: getattr(self, item.name) for item in fields(self) if item.repr
         }

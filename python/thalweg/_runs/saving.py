@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from thalweg._base.atomic import replacing
+from thalweg._runs.fit_files import entries_of
 
 FORMAT = "thalweg result"
-VERSION = 1
+VERSION = 2
+"""Only a fit needs it, so other results are saved as version 1, which older releases read."""
 
 # The NumPy kind of each field. Of those after `step`, minimize gives only error_estimate.
 REQUIRED = {"message": "U", "fun": "f", "nit": "i", "nfev": "i", "njev": "i"}
@@ -23,8 +25,9 @@ COURSE = ("fun", "grad_norm", "step")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    entries: dict[str, Any] = {"format": FORMAT, "version": VERSION, "status": result.status.name}
-    for name in ("x", "jac", *REQUIRED, *PER_COLUMN, *NAMES):
+    version = 1 if result._fit is None else VERSION
+    entries: dict[str, Any] = {"format": FORMAT, "version": version, "status": result.status.name}
+    for name in ("x", "jac", "residuals", *REQUIRED, *PER_COLUMN, *NAMES):
         entries[name] = getattr(result, name)
     if result.history is not None:
         entries |= {f"history.{name}": array for name, array in vars(result.history).items()}
@@ -32,6 +35,9 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         entries["settings"] = json.dumps({"method": checkpoint.method, "step": checkpoint.step})
         entries["bounds"] = checkpoint.bounds
         entries |= {f"state.{name}": value for name, value in checkpoint.state.items()}
+    if (fitted := result._fit) is not None:
+        entries |= entries_of(fitted)
+        entries |= {f"state.{name}": value for name, value in fitted.state.items()}
     # Listing the entries shows up a file that has lost one.
     entries = {name: value for name, value in entries.items() if value is not None}
     entries["contents"] = json.dumps(sorted(entries))

@@ -53,6 +53,8 @@ def histories(results: Sequence[Result]) -> list[History]:
 
 
 def _label(result: Result) -> str:
+    if result._fit is not None:
+        return f"{result.method}, {result.step}"
     if result._checkpoint is None:
         return f"{result.method}, preconditioner {result.precondition}"
     (_, *settings), (_, *numbers) = result._checkpoint.method, result._checkpoint.step

@@ -43,6 +43,9 @@ class SupernodalFactor {
            work_together(workers, nodes_of(team_.lanes), timer);
   }
 
+  /// As `FactorStructure::Supernode` lays them out.
+  const double* values() const { return values_.data(); }
+
   /// Solves for the right-hand side read(i), and calls write(i, xᵢ).
   template <class Read, class Write>
   void solve(const Read& read, const Write& write) {

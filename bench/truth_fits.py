@@ -1,0 +1,187 @@
+"""Judges what `least_squares` says of its own answers, on seeded and disguised everyday fits.
+
+python bench/truth_fits.py [count] lists each run that is not a true success.
+"""
+
+import collections
+import concurrent.futures
+import sys
+
+import numpy as np
+import scipy.optimize
+import scipy.stats
+import threadpoolctl
+
+import thalweg as tw
+from everyday_fits import FITS
+from harness import geometric_mean, print_heading, print_row
+from truth import VERDICTS
+from truth_problems import pick
+
+FIT_COUNT = 3000
+
+
+class DisguisedFit:
+    """The solver sees factor·r(y) at x = origin + unit·y. The truth is at y = 1."""
+
+    def __init__(self, seed):
+        self.seed, rng = seed, np.random.default_rng(seed)
+        self.name = list(FITS)[rng.integers(len(FITS))]
+        self.fit = FITS[self.name]
+        self.truth, n = np.array(self.fit.truth, float), len(self.fit.truth)
+        self.is_exact = rng.random() < 0.15
+        self.y = self.fit.model(self.fit.x, *self.truth) if self.is_exact else self.fit.data(seed)
+        self.loss = pick(rng, {"linear": 12, "soft_l1": 1, "huber": 1, "cauchy": 1, "arctan": 1})
+        self.f_scale = 2 * self.fit.noise * self.y.std()
+        self.has_jacobian = rng.random() < 0.35
+        self.noise = pick(rng, {None: 16, "float32": 2, "added": 1})
+        self.deviation = self.y.std() * 10 ** rng.uniform(-11, -6)
+        self.started = pick(rng, {"near": 6, "far": 3, "truth": 1})
+        way = {"near": 1, "far": 3, "truth": 0}[self.started] * rng.uniform(-0.3, 1, n)
+        self.start = 1 + way * (self.fit.start / self.truth - 1)
+        self.low, self.high = np.full(n, -np.inf), np.full(n, np.inf)
+        self.bounded = pick(rng, {None: 6, "positive": 1, "active": 1})
+        if self.bounded:
+            self.low[:] = 0
+            self.high[rng.integers(n)] = 0.99 if self.bounded == "active" else np.inf
+        self.start = np.clip(self.start, np.minimum(self.low + 1e-2, self.high), self.high)
+        self.unit = self.truth * 10 ** (rng.uniform(-14, 14, n) * (rng.random() < 0.5))
+        self.widths = (rng.random() < 0.25 and self.noise is None) * 10 ** rng.uniform(1, 6)
+        self.origin = self.unit * self.widths * rng.choice([-1, 0, 1], n)
+        if rng.random() < 0.1:
+            self.origin, self.widths = -self.unit * self.start, 0
+        self.factor = 10 ** (rng.uniform(-12, 12) * (rng.random() < 0.3))
+
+    def __str__(self):
+        return (
+            f"{self.seed}: {self.name}, {self.loss}, jac={self.has_jacobian}, start={self.started},"
+            f" exact={self.is_exact}, origin={self.widths:.0e}, noise={self.noise},"
+            f" bounds={self.bounded}"
+        )
+
+    def exact(self, y):
+        return self.fit.model(self.fit.x, *(self.truth * y)) - self.y
+
+    def derivatives(self, y):
+        steps = 1e-6 * np.eye(len(y))
+        rises = [
+            8 * (self.exact(y + h) - self.exact(y - h))
+            - self.exact(y + 2 * h)
+            + self.exact(y - 2 * h)
+            for h in steps
+        ]
+        return np.transpose(rises) / 12e-6
+
+    def arguments(self):
+        """For either solver. Each draws the same noise."""
+        rng = np.random.default_rng(self.seed)
+
+        def fun(x):
+            self.calls += 1
+            y = (x - self.origin) / self.unit
+            if self.noise == "float32":
+                return self.factor * ((self.exact(y) + self.y).astype(np.float32) - self.y)
+            added = self.noise and self.deviation * rng.standard_normal(len(self.y))
+            return self.factor * (self.exact(y) + (0 if added is None else added))
+
+        def jac(x):
+            return self.factor * self.derivatives((x - self.origin) / self.unit) / self.unit
+
+        self.calls = 0
+        limits = scipy.optimize.Bounds(
+            self.origin + self.unit * self.low, self.origin + self.unit * self.high
+        )
+        given = {"fun": fun, "x0": self.origin + self.unit * self.start, "bounds": limits}
+        return (
+            given
+            | {"loss": self.loss, "f_scale": self.factor * self.f_scale}
+            | ({"jac": jac} if self.has_jacobian else {})
+        )
+
+    def polish(self, y, calls):
+        tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+        return scipy.optimize.least_squares(
+            self.exact,
+            np.clip(y, self.low, self.high),
+            "3-point",
+            (self.low, self.high),
+            loss=self.loss,
+            f_scale=self.f_scale,
+            max_nfev=calls,
+            **tolerances,
+        ).cost
+
+    def is_right(self, x):
+        """False if a tight run from there removes over 1e-6 of the cost, beyond the noise."""
+        y = (x - self.origin) / self.unit
+        try:
+            cost, least = self.polish(y, 1), self.polish(y, 60)
+        except ValueError:  # it is not finite there
+            return False
+        rounding = np.finfo(float).eps * (1 + self.widths) * 1e3 * np.linalg.norm(self.y)
+        noise = {
+            "float32": 1e-7 * np.linalg.norm(self.y),
+            "added": self.deviation * np.sqrt(len(self.y)),
+        }
+        noise = noise.get(self.noise, 0) + rounding
+        return cost - least <= 1e-6 * cost + 3 * noise * (np.sqrt(2 * cost / len(self.y)) + noise)
+
+
+def judge(problem, solve=tw.least_squares):
+    with np.errstate(all="ignore"):
+        try:
+            result = solve(**problem.arguments())
+        except ValueError:
+            if solve is tw.least_squares:
+                raise
+            return "honest failure", problem.calls, ""
+        return (
+            VERDICTS[bool(result.success), bool(problem.is_right(result.x))],
+            problem.calls,
+            result.message,
+        )
+
+
+def _both(seed):
+    with threadpoolctl.threadpool_limits(1):
+        return [
+            judge(DisguisedFit(seed), solve)
+            for solve in (tw.least_squares, scipy.optimize.least_squares)
+        ]
+
+
+def _coverage(fit, seeds=400):
+    """Of the 95% intervals, over all parameters."""
+    covered = []
+    for seed in range(seeds):
+        found = tw.fit(fit.model, fit.x, y := fit.data(seed), fit.start)
+        quantile = scipy.stats.t.ppf(0.975, len(y) - len(fit.start))
+        covered.append(abs(found.x - fit.truth) <= quantile * found.stderr)
+    return np.mean(covered)
+
+
+def report_fit_truth(count=FIT_COUNT):
+    with concurrent.futures.ProcessPoolExecutor() as pool:
+        pairs = list(pool.map(_both, range(count), chunksize=10))
+    print_heading(
+        "What least_squares says", "solver", "count", *VERDICTS.values(), "calls over SciPy's"
+    )
+    for k, name in enumerate(["Thalweg", "SciPy"]):
+        counts = collections.Counter(pair[k][0] for pair in pairs)
+        calls = geometric_mean(
+            pair[k][1] / pair[1][1] for pair in pairs if pair[0][0] == pair[1][0] == "right"
+        )
+        print_row(name, count, *(counts[verdict] for verdict in VERDICTS.values()), f"{calls:.2f}")
+    shares = [_coverage(fit) for fit in FITS.values()]
+    print(
+        f"\n95% intervals cover {np.mean(shares):.1%}: from {min(shares):.1%} to {max(shares):.1%}."
+    )
+    return [ours for ours, _ in pairs]
+
+
+REPORTS = {"truth-fits": report_fit_truth}
+
+if __name__ == "__main__":
+    for seed, (verdict, _, message) in enumerate(report_fit_truth(*map(int, sys.argv[1:]))):
+        if verdict != "right":
+            print(verdict, DisguisedFit(seed), message, sep=" | ")

@@ -1,0 +1,104 @@
+#pragma once
+
+#include "thalweg/fitting/covariance.hpp"
+#include "thalweg/fitting/message.hpp"
+#include "thalweg/fitting/result.hpp"
+
+namespace thalweg::detail {
+
+/// Runs one fit, by giving its loop the residuals that it asks for, and describes it.
+class Fitter final : public FitterInterface {
+ public:
+  Fitter(ResidualFunction residuals, FitProblem problem, Index n, FitOptions options)
+      : residuals_(std::move(residuals)),
+        problem_(std::move(problem)),
+        options_(std::move(options)),
+        observer_(options_.history, options_.callback, result_.history, nullptr),
+        loop_(n, options_, problem_, timer_, observer_.active() ? &observer_ : nullptr) {}
+
+  FitResult& run(const Eigen::Ref<const Vector>& x0, const Checkpoint* saved) override {
+    require_finite("x0", x0);
+    timer_.start(options_.max_time, options_.poll);
+    loop_.start(x0, problem_.data_size, saved);
+    FitState& state = loop_.state();
+    try {
+      while (loop_.advance()) {
+        const Index m = state.now.r.size();
+        if (m > 0 && timer_.expired()) throw Halt{Status::max_time};
+        residuals_(state.trial.x, state.trial.r);
+        require(m == 0 || state.trial.r.size() == m, "fun returned ", state.trial.r.size(),
+                " residuals after ", m, "; it must return as many at every point");
+        if (first_grad_peak_ == 0 && loop_.has_jacobian()) first_grad_peak_ = state.grad_peak();
+      }
+    } catch (const Halt& halt) {
+      loop_.halt(halt.status);
+    }
+    loop_.report();
+    return describe(true);
+  }
+
+  FitResult& abandon() override {
+    loop_.halt(Status::stopped);
+    return describe(!problem_.loss);
+  }
+
+  Progress progress() override {
+    const FitState& state = loop_.state();
+    return {state.nit, state.now.f, state.grad_peak(), first_grad_peak_};
+  }
+
+  Count trials() const override { return loop_.trials(); }
+
+ private:
+  FitResult& describe(bool may_call_loss) {
+    FitState& state = loop_.state();
+    result_.status = loop_.status();
+    result_.x = state.now.x;
+    result_.fun = state.now.f;
+    result_.residuals = state.now.r;
+    result_.jac = state.g;
+    result_.nit = state.nit;
+    result_.nfev = state.nfev;
+    result_.njev = state.njev;
+    result_.error_estimate = loop_.stopping().error();
+    result_.step = loop_.solver_name();
+    write_fit_message(result_, loop_);
+    auto archive = Archive::saving(result_.checkpoint, false);
+    loop_.persist(archive);
+    if (loop_.has_jacobian() && may_call_loss) {
+      const Vector doubts = (state.low.array() == state.high.array()).select(0, state.doubts);
+      result_.sensitivity = std::make_shared<Sensitivity>(
+          Sensitivity{std::move(state.jacobian), doubts, state.cost.scatter(state.now.r)});
+    } else {
+      result_.jac.setConstant(not_a_number);
+    }
+    return result_;
+  }
+
+  ResidualFunction residuals_;
+  FitProblem problem_;
+  FitOptions options_;
+  Timer timer_;
+  FitResult result_;
+  Observer observer_;
+  FitLoop loop_;
+  double first_grad_peak_ = 0;
+};
+
+THALWEG_ENTRY std::unique_ptr<FitterInterface> make_fitter(ResidualFunction residuals,
+                                                           FitProblem problem, Index n,
+                                                           FitOptions options,
+                                                           SameFlags /*flags*/) {
+  require_valid(options, n);
+  return std::make_unique<Fitter>(std::move(residuals), std::move(problem), n, std::move(options));
+}
+
+THALWEG_ENTRY UnitCovariance unit_covariance(Jacobian& jacobian, const Vector& doubts,
+                                             bool is_whole, const std::function<void()>& poll,
+                                             SameFlags /*flags*/) {
+  Timer timer;
+  timer.start(infinity, poll);
+  return covariance_of(jacobian, doubts, is_whole, timer);
+}
+
+}  // namespace thalweg::detail

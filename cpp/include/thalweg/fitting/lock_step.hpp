@@ -1,0 +1,166 @@
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "thalweg/fitting/covariance.hpp"
+#include "thalweg/fitting/loop.hpp"
+
+namespace thalweg::detail {
+
+/// Many small fits of one model, which share each call of it.
+class LockStep : Interface {
+ public:
+  /// Writes the model's values as columns, for the points that are the columns of its argument.
+  /// Returns where they are, which must hold until the next call.
+  using Model = std::function<const double*(const Eigen::Ref<const Matrix>& points)>;
+
+  /// Each has a column for each fit. `weights` may instead have one for all, or none.
+  struct Data {
+    Eigen::Map<const Matrix> starts;
+    Eigen::Map<const Matrix> values;
+    Eigen::Map<const Matrix> weights;
+  };
+
+  LockStep(const Data& data, FitOptions options)
+      : x(data.starts),
+        variances(Matrix::Constant(x.rows(), x.cols(), not_a_number)),
+        fun(Vector::Constant(x.cols(), not_a_number)),
+        scatter(fun),
+        freedom(fun),
+        error_estimate(Vector::Constant(x.cols(), infinity)),
+        nit(x.cols(), 0),
+        nfev(nit),
+        status(x.cols(), static_cast<int>(Status::stopped)),
+        data_(data),
+        options_(std::move(options)) {
+    require_valid(options_, x.rows());
+  }
+
+  void run(const Model& model) {
+    // So many at a time bound the memory, and leave a call's own cost far behind.
+    constexpr double most_bytes = 1 << 28;
+    const Index n = x.rows();
+    const double each = bytes_of(data_.values.rows() + 4 * n, n + 8) + sizeof(FitLoop);
+    slots_.resize(min(x.cols(), static_cast<Index>(1 + most_bytes / each)));
+    const Team team =
+        choose_team(options_.threads, static_cast<double>(slots_.size()), thread_grain);
+    options_.threads = 1;
+    timers_ = std::vector<Timer>(team.lanes * turns);
+    Timer timer;
+    timer.start(options_.max_time, options_.poll);
+    points_.resize(n, static_cast<Index>(slots_.size()));
+    for (const double* values = nullptr;;) {
+      const auto count = static_cast<Index>(slots_.size());
+      parallel_chunks(team, turns, [&](int chunk) {
+        const Range some = share(count, chunk, team.lanes * turns);
+        for (Index k = some.begin; k < some.end; ++k) serve(slots_[k], values, k, timers_[chunk]);
+      });
+      refill();
+      if (slots_.empty()) return;
+      if (values != nullptr && timer.expired()) return halt(Status::max_time);
+      values = model(points_.leftCols(static_cast<Index>(slots_.size())));
+    }
+  }
+
+  /// Ends the fits that are under way or still to come.
+  void halt(Status why) {
+    for (Slot& slot : slots_) {
+      if (slot.fit < 0) continue;
+      slot.loop->halt(why);
+      finish(slot, timers_[0]);
+    }
+    for (; next_ < x.cols(); ++next_) status[next_] = static_cast<int>(why);
+  }
+
+  Matrix x;
+  Matrix variances;  ///< The diagonal of (JᵀJ)⁻¹.
+  Vector fun;
+  Vector scatter;
+  Vector freedom;
+  Vector error_estimate;
+  std::vector<Count> nit;
+  std::vector<Count> nfev;
+  std::vector<int> status;
+
+ private:
+  static constexpr double thread_grain = 100;  // fits
+  static constexpr int turns = 4;
+
+  struct Slot {
+    std::unique_ptr<FitLoop> loop;
+    std::unique_ptr<Timer> timer;  ///< Never started, as the time limit is kept between rounds.
+    Index fit = -1;
+  };
+
+  /// A point with no weight is left out, whatever its value.
+  void serve(Slot& slot, const double* values, Index k, Timer& timer) {
+    if (slot.fit < 0) return;
+    const Index m = data_.values.rows();
+    Vector& r = slot.loop->state().trial.r =
+        ConstVectorView(values + k * m, m) - data_.values.col(slot.fit);
+    if (data_.weights.size() > 0)
+      r = (weights_of(slot.fit).array() == 0).select(0, r.cwiseProduct(weights_of(slot.fit)));
+    if (!slot.loop->advance()) finish(slot, timer);
+  }
+
+  ConstVectorView weights_of(Index fit) const {
+    return {&data_.weights.coeffRef(0, data_.weights.cols() > 1 ? fit : 0), data_.weights.rows()};
+  }
+
+  /// Gives each empty slot a new fit, drops those that get none, and lists the points.
+  void refill() {
+    std::size_t kept = 0;
+    for (Slot& slot : slots_) {
+      while (slot.fit < 0 && next_ < x.cols()) begin(slot, next_++);
+      if (slot.fit < 0) continue;
+      points_.col(static_cast<Index>(kept)) = slot.loop->state().trial.x;
+      std::swap(slots_[kept++], slot);
+    }
+    slots_.resize(kept);
+  }
+
+  void begin(Slot& slot, Index fit) {
+    status[fit] = static_cast<int>(Status::not_finite);
+    if (!x.col(fit).allFinite()) return;
+    if (!slot.loop) {
+      slot.timer = std::make_unique<Timer>();
+      slot.loop = std::make_unique<FitLoop>(x.rows(), options_, problem_, *slot.timer, nullptr);
+    }
+    const auto values = data_.values.col(fit);
+    const double size =
+        data_.weights.size() > 0 ? values.cwiseProduct(weights_of(fit)).norm() : values.norm();
+    slot.loop->start(x.col(fit), size);
+    slot.loop->advance();
+    slot.fit = fit;
+  }
+
+  void finish(Slot& slot, Timer& timer) {
+    const Index fit = std::exchange(slot.fit, -1);
+    FitState& state = slot.loop->state();
+    status[fit] = static_cast<int>(slot.loop->status());
+    x.col(fit) = state.now.x;
+    fun[fit] = state.now.f;
+    nit[fit] = state.nit;
+    nfev[fit] = state.nfev;
+    error_estimate[fit] = slot.loop->stopping().error();
+    if (!slot.loop->has_jacobian()) return;
+    const Vector doubts = (state.low.array() == state.high.array()).select(0, state.doubts);
+    const UnitCovariance unit = dense_covariance(state.jacobian, doubts, false, timer);
+    variances.col(fit) = unit.entries;
+    scatter[fit] = state.cost.scatter(state.now.r);
+    const Index used =
+        data_.weights.size() > 0 ? (weights_of(fit).array() != 0).count() : state.now.r.size();
+    freedom[fit] = static_cast<double>(used - unit.rank);
+  }
+
+  Data data_;
+  FitOptions options_;
+  FitProblem problem_;
+  std::vector<Slot> slots_;
+  std::vector<Timer> timers_;
+  Matrix points_;
+  Index next_ = 0;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <array>
+#include <cmath>
+#include <cstdint>
+#include <functional>
+
+#include "thalweg/core/types.hpp"
+
+namespace thalweg {
+
+/// ρ(z) for z = (r / f_scale)², as SciPy defines it.
+enum class Loss : std::uint8_t {
+  linear,   ///< z
+  soft_l1,  ///< 2(√(1 + z) − 1)
+  huber,    ///< z up to 1, and then 2√z − 1
+  cauchy,   ///< log(1 + z)
+  arctan,   ///< arctan z
+};
+
+namespace detail {
+
+inline constexpr std::array loss_names{"linear", "soft_l1", "huber", "cauchy", "arctan"};
+
+/// Writes ρ, ρ′ and ρ″ of each z into the three columns.
+using LossFunction = std::function<void(const Vector& z, Matrix& terms)>;
+
+inline std::array<double, 3> loss_terms(Loss loss, double z) {
+  const double root = std::sqrt(loss == Loss::soft_l1 ? 1 + z : z);
+  switch (loss) {
+    case Loss::soft_l1:
+      return {2 * z / (root + 1), 1 / root, -0.5 / root / (1 + z)};
+    case Loss::huber:
+      if (z <= 1) break;
+      return {2 * root - 1, 1 / root, -0.5 / root / z};
+    case Loss::cauchy:
+      return {std::log1p(z), 1 / (1 + z), -1 / (1 + z) / (1 + z)};
+    case Loss::arctan:
+      return {std::atan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) / (1 + z * z)};
+    case Loss::linear:
+      break;
+  }
+  return {z, 1, 0};
+}
+
+/// f = ½·s²·Σρ((rᵢ/s)²), and its derivatives by the residuals.
+class Cost {
+ public:
+  Cost(Loss loss, double scale, const LossFunction& given)
+      : loss_(loss), scale_(scale), given_(given) {}
+
+  bool is_robust() const { return loss_ != Loss::linear || given_; }
+
+  /// NaN unless every residual is finite.
+  double of(const Vector& r) {
+    if (!is_robust()) return r.squaredNorm() / 2;
+    if (!r.allFinite()) return not_a_number;
+    tabulate(r);
+    return scale_ * terms_.col(0).sum() * scale_ / 2;
+  }
+
+  /// ∂f/∂r, and the curvature ρ′ + 2zρ″ that a model is to use. That is kept above caution·ρ′: with
+  /// a caution of 1 the model lies above the loss, as in reweighted least squares.
+  void differentiate(const Vector& r, double caution, Vector& influence, Vector& weights) {
+    tabulate(r);
+    influence = terms_.col(1).cwiseProduct(r);
+    weights = curvatures().max(caution * terms_.col(1).array()).max(0.0);
+  }
+
+  /// The sum that, over the degrees of freedom, scales (JᵀJ)⁻¹ to the covariance (Huber, 1973).
+  double scatter(const Vector& r) {
+    if (!is_robust()) return r.squaredNorm();
+    tabulate(r);
+    const double mean = curvatures().mean();
+    return mean > 0 ? terms_.col(1).cwiseProduct(r).squaredNorm() / (mean * mean) : infinity;
+  }
+
+ private:
+  Eigen::ArrayXd curvatures() const {
+    return terms_.col(1).array() + 2 * z_.array() * terms_.col(2).array();
+  }
+
+  void tabulate(const Vector& r) {
+    z_ = (r / scale_).cwiseAbs2();
+    terms_.resize(r.size(), 3);
+    if (given_) return given_(z_, terms_);
+    for (Index i = 0; i < r.size(); ++i) {
+      const auto terms = loss_terms(loss_, z_[i]);
+      for (int k = 0; k < 3; ++k) terms_(i, k) = terms[k];
+    }
+  }
+
+  Loss loss_;
+  double scale_;
+  const LossFunction& given_;
+  Vector z_;
+  Matrix terms_;
+};
+
+}  // namespace detail
+}  // namespace thalweg

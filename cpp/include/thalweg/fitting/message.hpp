@@ -1,0 +1,93 @@
+#pragma once
+
+#include "thalweg/fitting/loop.hpp"
+
+namespace thalweg::detail {
+
+inline void explain_fit_success(std::string& text, Status status, FitLoop& loop) {
+  const FitState& state = loop.state();
+  if (state.now.f == 0) {
+    append(text, "the residuals are exactly 0");
+  } else {
+    append(text, "the relative error in x is about ", Rough{loop.stopping().error()});
+  }
+  if (status == Status::converged_noise) {
+    append(text, ", and noise of ", Rough{state.noise()}, " in the residuals allows no better");
+  }
+  append(text, ".");
+  if (!loop.stopping().certificate().is_complete) {
+    append(text, " The model is partial: f has levelled off, while some unknowns still drift.");
+  }
+  if (const Count flat = loop.stopping().certificate().flat_directions; flat > 0) {
+    append(text, " The residuals do not determine ", Counted{flat, "direction"},
+           ", so other x may be as good.");
+  }
+  if (loop.check().is_wrong()) {
+    append(text, " The Jacobian is off by ", Rough{100 * loop.check().misfit()},
+           "%, and so may the standard errors be.");
+  }
+}
+
+inline void explain_fit_limit(std::string& text, const char* limit, FitLoop& loop) {
+  append(text, limit, ", with f at ", loop.state().now.f);
+  if (loop.stopping().is_current()) {
+    append(text, ", of which the model would remove ", Rough{loop.stopping().certificate().fall});
+  }
+  append(text, ".");
+}
+
+inline void explain_lost_precision(std::string& text, FitLoop& loop) {
+  const FitState& state = loop.state();
+  if ((state.norms.array() == 0).all()) {
+    return append(text, "the residuals do not change near x; start nearer to a fit.");
+  }
+  if (state.is_noisy()) {
+    append(text, "noise of ", Rough{state.noise()}, " in the residuals");
+  } else {
+    append(text, "rounding");
+  }
+  explain_fit_limit(text, " hides any further progress", loop);
+}
+
+inline void write_fit_message(Outcome& outcome, FitLoop& loop) {
+  open_message(outcome);
+  std::string& text = outcome.message;
+  switch (outcome.status) {
+    case Status::max_iterations:
+      return explain_fit_limit(text, "maxiter was reached", loop);
+    case Status::max_evaluations:
+      return explain_fit_limit(text, "maxfev was reached", loop);
+    case Status::max_time:
+      return explain_fit_limit(text, "max_time was reached", loop);
+    case Status::stopped:
+      return explain_fit_limit(text, "the run was asked to stop", loop);
+    case Status::precision_limit:
+      return explain_lost_precision(text, loop);
+    case Status::not_finite:
+      if (!std::isfinite(outcome.fun))
+        return append(text,
+                      "the residuals or their squares are not finite at x; start where they are.");
+      if (!loop.has_jacobian())
+        return append(text, "the Jacobian is not finite at x; start where it is.");
+      return append(text,
+                    "the residuals are not finite at the next point; if x has left their domain, "
+                    "give bounds.");
+    case Status::line_search_failed:
+      if (!loop.check().is_wrong())
+        return append(text,
+                      "no step lowers f though it slopes, so the residuals are not smooth here.");
+      if (loop.is_differenced()) {
+        return append(text, "the residuals do not change as their differences say, so ",
+                      loop.state().jacobian.form == Jacobian::by_rows
+                          ? "sparsity may lack an entry."
+                          : "they are not smooth here.");
+      }
+      return append(
+          text, "the residuals change by ", Rough{100 * loop.check().misfit()},
+          "% more or less than jac says, so jac may be wrong; leave it out to use differences.");
+    default:
+      return explain_fit_success(text, outcome.status, loop);
+  }
+}
+
+}  // namespace thalweg::detail

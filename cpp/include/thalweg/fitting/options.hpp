@@ -1,0 +1,89 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/outcome.hpp"
+#include "thalweg/fitting/jacobian.hpp"
+#include "thalweg/fitting/loss.hpp"
+#include "thalweg/run/feasible_set.hpp"
+
+namespace thalweg {
+
+/// Where a Jacobian may have entries.
+struct Sparsity {
+  Sparsity() = default;
+  /// From the stored entries of a matrix of the Jacobian's shape.
+  template <class Sparse>
+  Sparsity(const Eigen::SparseMatrixBase<Sparse>& pattern) : rows(detail::rows_from(pattern)) {}
+
+  detail::SparseRows<double> rows;
+};
+
+struct FitOptions {
+  std::optional<Bounds> bounds{};
+  /// True for each unknown that keeps its value in x0. Empty if none does.
+  std::vector<bool> fixed{};
+  Loss loss = Loss::linear;
+  /// The size of residual from which a robust loss grows more slowly than the square.
+  double f_scale = 1;
+  /// Lets differences move many unknowns in one call.
+  std::optional<Sparsity> sparsity{};
+  /// Success when the estimated relative error in each entry of x is at most rtol.
+  std::optional<double> rtol{};
+
+  /// By default 2,000. The limits apply to each call, also when it resumes a run.
+  std::optional<Count> maxiter{};
+  std::optional<Count> maxfev{};
+  double max_time = infinity;
+
+  // As for `minimize`.
+  Callback callback{};
+  Record history = Record::nothing;
+  int threads = 0;
+  std::function<void()> poll{};
+};
+
+namespace detail {
+
+/// What a fit is told of its problem, but for the residuals themselves.
+struct FitProblem {
+  /// Empty for differences.
+  std::function<void(const Vector& x, Jacobian&)> jacobian;
+  /// Whether that is known only where the residuals were last evaluated.
+  bool follows_residuals = false;
+  /// The norm of the data that the residuals were subtracted from, whose rounding they keep.
+  double data_size = 0;
+  /// Stands in for the sparsity, where that depends on the first residuals.
+  std::function<Sparsity()> sparsity;
+  /// Stands in for the loss.
+  LossFunction loss;
+  /// A limit on the evaluations that differences do not account for, as SciPy counts them.
+  Count most_trials = unlimited;
+};
+
+/// What the errors of a fit are computed from.
+struct Sensitivity {
+  Jacobian jacobian;
+  /// The relative error of each column, or 0 for an unknown that is fixed.
+  Vector doubts;
+  /// The variance of a residual, times the degrees of freedom.
+  double scatter = 0;
+};
+
+inline void require_valid(const FitOptions& options, Index n) {
+  require(n > 0, "x0 is empty; give a start for each unknown");
+  require_valid_limits(options);
+  require(options.maxfev.value_or(1) >= 1, "maxfev must be 1 or more");
+  if (options.rtol) require_tolerance("rtol", *options.rtol);
+  if (options.bounds) require_valid_bounds(*options.bounds, n);
+  require(options.fixed.empty() || static_cast<Index>(options.fixed.size()) == n,
+          "fixed must have a flag for each of the ", n, " entries of x0");
+  require(options.f_scale > 0 && options.f_scale < infinity,
+          "f_scale must be positive and finite, not ", options.f_scale);
+}
+
+}  // namespace detail
+}  // namespace thalweg

@@ -1,0 +1,90 @@
+#pragma once
+
+#include <Eigen/QR>
+
+#include "thalweg/fitting/step_solver.hpp"
+#include "thalweg/run/timer.hpp"
+
+namespace thalweg::detail {
+
+/// The R of a QR factorisation, built from one strip of rows after another. Q is not kept, so it
+/// takes no copy of the matrix, works within the cache, and can be interrupted.
+class Triangle {
+ public:
+  /// Of diag(roots)·a·diag(scales). `roots` may be empty.
+  void factor(const Matrix& a, const Vector& roots, const Vector& scales, Timer& timer) {
+    constexpr Index strip = 128;
+    lower.setZero(a.cols(), a.cols());
+    WorkMeter meter(timer);
+    for (Index top = 0; top < a.rows(); top += strip) {
+      const Index height = min(strip, a.rows() - top);
+      rows = a.middleRows(top, height) * scales.asDiagonal();
+      if (roots.size() > 0) rows.array().colwise() *= roots.segment(top, height).array();
+      absorb(meter);
+    }
+  }
+
+  /// Adds `rows` to the matrix by Householder reflections, and destroys them.
+  void absorb(WorkMeter& meter) {
+    const Index n = lower.cols();
+    for (Index j = 0; j < n; ++j) {
+      auto v = rows.col(j);
+      const double below = v.norm();
+      if (below == 0) continue;
+      const double pivot = -std::copysign(std::hypot(lower(j, j), below), lower(j, j));
+      const double head = lower(j, j) - pivot;
+      v /= head;
+      lower(j, j) = pivot;
+      for (Index k = j + 1; k < n; ++k) {
+        const double along = -head / pivot * (lower(k, j) + v.dot(rows.col(k)));
+        lower(k, j) -= along;
+        rows.col(k) -= along * v;
+      }
+      meter.add(rows.rows() * (n - j));
+    }
+  }
+
+  /// Finds the directions whose images are within the errors of the columns, among those columns
+  /// whose doubt is not 0. They come out orthonormal. Returns the least pivot that is no error.
+  double find_null_space(const Vector& doubts, Matrix& null) const {
+    const Index n = lower.cols();
+    // Householder's own error grows with the number of columns.
+    const double least = 4 * epsilon * std::sqrt(static_cast<double>(n));
+    const Vector weights = (doubts.array() > 0).select(doubts.cwiseMax(least).cwiseInverse(), 0);
+    const Eigen::ColPivHouseholderQR<Matrix> qr(lower.transpose() * weights.asDiagonal());
+    const Matrix& r = qr.matrixQR();
+    const auto& order = qr.colsPermutation().indices();
+    Index rank = 0;
+    while (rank < n && abs(r(rank, rank)) > StepSolver::resolution) ++rank;
+    null.setZero(n, (doubts.array() > 0).count() - rank);
+    for (Index k = rank, found = 0; k < n; ++k) {
+      if (weights[order[k]] == 0) continue;
+      Vector others = r.col(k).head(rank);
+      r.topLeftCorner(rank, rank).triangularView<Eigen::Upper>().solveInPlace(others);
+      auto v = null.col(found);
+      v[order[k]] = weights[order[k]];
+      for (Index i = 0; i < rank; ++i) v[order[i]] = -others[i] * weights[order[i]];
+      for (Index i = 0; i < 2 * found; ++i) v -= null.col(i % found).dot(v) * null.col(i % found);
+      v.normalize();
+      ++found;
+    }
+    return rank > 0 ? abs(r(rank - 1, rank - 1)) : infinity;
+  }
+
+  /// b ← (RᵀR)⁻¹b.
+  void solve(Vector& b) const {
+    const Index n = b.size();
+    for (Index j = 0; j < n; ++j) {
+      b[j] /= lower(j, j);
+      b.tail(n - j - 1) -= b[j] * lower.col(j).tail(n - j - 1);
+    }
+    for (Index j = n - 1; j >= 0; --j) {
+      b[j] = (b[j] - lower.col(j).tail(n - j - 1).dot(b.tail(n - j - 1))) / lower(j, j);
+    }
+  }
+
+  Matrix lower;  ///< Rᵀ.
+  Matrix rows;
+};
+
+}  // namespace thalweg::detail

@@ -1,0 +1,3 @@
+// A part of the library behind the target thalweg::compiled.
+
+#include "thalweg/fitting/fitter.hpp"

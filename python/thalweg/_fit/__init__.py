@@ -1,0 +1,1 @@
+"""Nonlinear least squares: `least_squares`, `fit` and `fit_many`."""

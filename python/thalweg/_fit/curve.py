@@ -1,0 +1,150 @@
+"""The front door for fitting a model to data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thalweg._base.arguments import Array, choice, real_array
+from thalweg._base.optional import require
+from thalweg._fit import parameters
+from thalweg._fit.autodiff import LIBRARIES
+from thalweg._fit.data import DataProblem
+from thalweg._fit.run import Watch, describe_plan, refuse_ranks, run_fit
+from thalweg._runs.controls import Callback, Record, deliver
+from thalweg._runs.fitted import Curve
+from thalweg._runs.progress import Progress
+from thalweg._runs.result import Result
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def _start_of(model: Any, p0: Any) -> tuple[Array, parameters.Names, bool]:
+    """The values, their names, and whether the model is to get them by those names."""
+    if isinstance(p0, Result):
+        p0 = p0.parameters or p0.x
+    is_named = isinstance(p0, Mapping)
+    start = np.atleast_1d(real_array(list(p0.values()) if is_named else p0, "p0"))
+    if start.ndim != 1 or start.size == 0 or not np.isfinite(start).all():
+        raise ValueError(f"p0 must give one finite number for each parameter, not {p0!r}")
+    return (
+        start,
+        tuple(map(str, p0)) if is_named else parameters.names_for(model, start.size),
+        is_named,
+    )
+
+
+def _differentiate(problem: DataProblem, library: str) -> None:
+    model, x = problem.fun, problem.x
+    if library == "torch":
+        tensor = require("torch", "jac='torch'", "autodiff").tensor
+        arrays = x if isinstance(x, tuple) else (x,)
+        arrays = tuple(tensor(each) if isinstance(each, np.ndarray) else each for each in arrays)
+        x = arrays if isinstance(x, tuple) else arrays[0]
+    values, derivatives = LIBRARIES[library](lambda p: model(x, *p))
+    problem.fun = lambda _, *p: values(np.array(p))
+    problem.jac = lambda _, *p: derivatives(np.array(p))
+
+
+def _curve(problem: DataProblem, best: Array) -> Curve:
+    """With copies, as the caller may go on to change the data."""
+    x = problem.x
+    is_line = isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype.kind == "f"
+    x = x.copy() if is_line else x
+    model, values_of, values = problem.fun, problem.values_of, tuple(best)
+
+    def fitted() -> Any:
+        with np.errstate(all="ignore"):
+            return np.array(values_of(model(x, *values)))
+
+    sigma = None if problem.sigma is None else problem.sigma.copy()
+    is_line = is_line and x.shape == problem.y.shape
+    return Curve(x if is_line else None, problem.y.copy(), fitted, sigma, problem.used)
+
+
+def fit(
+    model: Callable[..., Any],
+    x: Any,
+    y: ArrayLike,
+    p0: ArrayLike | Mapping[str, float] | Result,
+    *,
+    sigma: ArrayLike | None = None,
+    absolute_sigma: bool = False,
+    fixed: Any = None,
+    bounds: Any = None,
+    loss: str | None = None,
+    f_scale: float | None = None,
+    jac: str | Callable[..., Any] | None = None,
+    sparsity: Any = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    history: Record = False,
+    progress: Progress = False,
+    threads: int | None = None,
+    comm: None = None,
+) -> Result:
+    """Fit ``model(x, *parameters)`` to y. Print the result for a table, or draw it by `plot.fit`.
+
+    Parameters
+    ----------
+    model : callable
+        Returns a value for each point of y.
+    x : array_like, tuple of them, or anything that the model takes
+        Lists, columns and arrays reach the model as arrays of doubles.
+    y : array_like
+        Of any shape, real or complex. Points under a NumPy mask, here or in x, are left out.
+    p0 : sequence, dict or Result
+        The start, by place or by name; or a fit to resume.
+    sigma : float or array_like, optional
+        The standard deviation of every point or of each, or their covariance matrix.
+    absolute_sigma : bool
+        True takes sigma at its word. By default only its ratios count, and the errors are scaled to
+        the scatter of the residuals.
+    fixed : names, indices or booleans, optional
+        The parameters that keep their value in `p0`.
+    bounds : dict or sequence of (low, high), optional
+        A pair for some names, or for each parameter. None in a pair means no limit.
+    jac : callable, "jax" or "torch", optional
+        ``jac(x, *parameters)`` gives the model's derivatives, with a column for each parameter.
+    loss, f_scale, sparsity, rtol, maxiter, maxfev, max_time, callback, history, progress, threads
+        As for `least_squares`.
+    comm : None
+        A fit cannot be shared between ranks.
+
+    Returns
+    -------
+    Result
+        `x` and `stderr` are in the order of `p0`, and `parameters` is a dict. The `residuals` are
+        (model − y) / sigma.
+
+    Examples
+    --------
+    >>> line = tw.fit(lambda t, slope, start: start + slope * t, [0, 1, 2], [1, 3, 5], [1, 0])
+    >>> round(line.parameters["slope"], 9)
+    2.0
+    """
+    refuse_ranks(comm)
+    parameters.require_model(model)
+    earlier = p0 if isinstance(p0, Result) else None
+    start, names, is_named = _start_of(model, p0)
+    if is_named:
+        model, jac = (parameters.called_by_name(each, names) for each in (model, jac))
+    problem = DataProblem(model, jac, x, y, sigma)
+    if jac is not None and not callable(jac):
+        _differentiate(problem, choice(jac, "jac", LIBRARIES, ", None or a function"))
+    if bounds is not None or fixed is not None:
+        bounds = parameters.bounds_by_place(bounds, names)
+        fixed = parameters.fixed_by_place(fixed, names)
+    plan = describe_plan(start, earlier, bounds, fixed, loss, f_scale, sparsity, rtol, maxfev)
+    watch = Watch(maxiter, max_time, callback, history, progress, threads)
+    result, fitted, _, interrupt = run_fit(problem, start, earlier, plan, watch)
+    fitted.names, fitted.is_absolute = names, bool(absolute_sigma)
+    fitted.curve = _curve(problem, result.x)
+    fitted.model = None if isinstance(jac, str) else model
+    return deliver(result, interrupt)

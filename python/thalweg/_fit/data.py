@@ -1,0 +1,207 @@
+"""Takes in people's data, and makes the residuals of a model against them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from thalweg._base.arguments import FLOAT64, Array, numeric_array, real_array
+from thalweg._fit.problem import Problem
+from thalweg._matrices.jacobian import Form, Rows, as_pairs, dense_form, rows_in_use
+from thalweg._matrices.sparse import is_sparse
+from thalweg._runs.fitted import Flags
+
+Numbers = np.ndarray[Any, Any]
+_MASK_THEM = "drop those points, or hide them under a NumPy mask"
+
+
+def unmasked(value: Any, name: str) -> tuple[Numbers, Flags | None]:
+    """The numbers in double precision, and which of them are masked, if any are."""
+    if type(value) is np.ndarray and value.dtype == FLOAT64:
+        return value, None
+    mask = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    if hasattr(value, "isna") and np.asarray(value.isna()).any():  # pandas has its own kind of NaN
+        value = value.to_numpy(float, na_value=np.nan)
+    array = numeric_array(np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, name)
+    return np.asarray(array, np.complex128 if array.dtype.kind == "c" else np.float64), mask
+
+
+def first_entry(flags: Any, name: str) -> str:
+    place = ", ".join(map(str, np.argwhere(flags)[0]))
+    return f"{name}[{place}]" if place else name
+
+
+def require_finite(array: Numbers, hidden: Flags | None, name: str) -> None:
+    if math.isfinite(abs(np.vdot(array, array))):
+        return
+    bad = ~np.isfinite(array)
+    if hidden is not None and array.shape[array.ndim - hidden.ndim :] == hidden.shape:
+        bad &= ~hidden
+    if bad.any():
+        raise ValueError(f"{first_entry(bad, name)} is NaN or infinite; {_MASK_THEM}")
+
+
+def variables(x: Any) -> tuple[Any, list[tuple[Numbers, Flags | None]]]:
+    """What the model is to get, and each array in it. Anything but numbers is passed as it is."""
+    if isinstance(x, tuple) and x and not all(map(np.isscalar, x)):
+        parts = [variables(each) for each in x]
+        given = [part for part, _ in parts]
+        return getattr(x, "_make", tuple)(given), [each for _, found in parts for each in found]
+    is_column = hasattr(x, "to_numpy") and not hasattr(x, "columns")
+    if not (is_column or isinstance(x, np.ndarray | list | tuple | range)):
+        return x, []
+    try:
+        array, mask = unmasked(x, "x")
+    except (TypeError, ValueError):
+        return x, []
+    return array, [(array, mask)]
+
+
+def hidden_points(shape: tuple[int, ...], masks: list[Flags | None]) -> Flags | None:
+    """The points that any mask covers. A mask may have more axes first, for several variables."""
+    hidden = None
+    for mask in masks:
+        if mask is None:
+            continue
+        points = mask.any(axis=tuple(range(max(mask.ndim - len(shape), 0))))
+        try:
+            hidden = np.broadcast_to(points, shape) | (False if hidden is None else hidden)
+        except ValueError:
+            raise ValueError(f"x has a mask that does not fit y's shape {shape}; mask y") from None
+    return hidden
+
+
+def require_positive(sigma: Numbers, hidden: Flags | None) -> None:
+    bad = ~((sigma > 0) & (sigma < np.inf))
+    if (bad := bad if hidden is None or bad.shape != hidden.shape else bad & ~hidden).any():
+        raise ValueError(
+            f"{first_entry(bad, 'sigma')} is {sigma[bad][0]}; each must be positive and finite, so "
+            f"give its true size, or {_MASK_THEM}"
+        )
+
+
+def _whitener(covariance: Array, used: Flags | None) -> Array:
+    if used is not None:
+        covariance = covariance[np.ix_(used.ravel(), used.ravel())]
+    require_finite(covariance, None, "sigma")
+    try:
+        roots = np.sqrt(abs(covariance.diagonal()))
+        if (abs(covariance - covariance.T) <= 1e-6 * np.outer(roots, roots)).all():
+            return np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float64, copy=False)
+    except np.linalg.LinAlgError:
+        pass
+    raise ValueError("sigma is a matrix, so it must be a symmetric positive definite covariance")
+
+
+class DataProblem(Problem):
+    """The residuals (model − y) / sigma of the points that are in use.
+
+    The core subtracts and divides by itself, unless there is more to do.
+    """
+
+    def __init__(self, model: Callable[..., Any], jac: Any, x: Any, y: Any, sigma: Any) -> None:
+        self.x, self.arrays = variables(x)
+        super().__init__(model, jac, (self.x,))
+        self.y, y_mask = unmasked(y, "y")
+        given, sigma_mask = (None, None) if sigma is None else unmasked(sigma, "sigma")
+        is_matrix = given is not None and given.shape == (self.y.size,) * 2 != self.y.shape
+        masks = [y_mask, None if is_matrix else sigma_mask, *(mask for _, mask in self.arrays)]
+        hidden = hidden_points(self.y.shape, masks)
+        self.used = None if hidden is None else ~hidden
+        if self.y.size == 0 or (hidden is not None and hidden.all()):
+            raise ValueError("y has no points; give at least one")
+        require_finite(self.y, hidden, "y")
+        for array, _ in self.arrays:
+            require_finite(array, hidden, "x")
+        self.sigma: Array | None = None
+        self._whitener: Array | None = None
+        if given is not None:
+            self._take_sigma(real_array(given, "sigma"), is_matrix, hidden)
+        self._lay_out()
+
+    def _take_sigma(self, given: Array, is_matrix: bool, hidden: Flags | None) -> None:
+        if is_matrix:
+            self._whitener = _whitener(given, self.used)
+            self.sigma = np.sqrt(given.diagonal()).reshape(self.y.shape)
+            return
+        try:
+            self.sigma = np.broadcast_to(given, self.y.shape)
+        except ValueError:
+            raise ValueError(
+                f"sigma has shape {given.shape} but y has shape {self.y.shape}; give one number, "
+                "one for each point, or a covariance matrix"
+            ) from None
+        require_positive(given, hidden)
+
+    def _lay_out(self) -> None:
+        self.is_complex = self.y.dtype.kind == "c"
+        is_direct = self.used is None and self._whitener is None and not self.is_complex
+        self._is_direct, self.is_plain = (
+            is_direct,
+            is_direct and self.sigma is None and self.y.ndim == 1,
+        )
+        self.shape = self.y.shape if self.used is None else (int(self.used.sum()),)
+        if is_direct:
+            self.data = real_array(self.y, "y")
+            self.weights = None if self.sigma is None else np.asarray(1 / self.sigma, order="C")
+            scaled = self.data if self.weights is None else self.data * self.weights
+        else:
+            scaled = self._weigh(self.y.reshape(-1, 1))
+            # No return has this shape, so each comes to `convert_residuals`.
+            self.data = np.zeros((1,) * (self.y.ndim + 2) + (scaled.size * (1 + self.is_complex),))
+        self.data_size = math.sqrt(abs(np.vdot(scaled, scaled)))
+
+    def _weigh(self, columns: Any) -> Any:
+        """Of a matrix with a row for each point."""
+        used = slice(None) if self.used is None else self.used.ravel()
+        if self._whitener is not None:
+            return self._whitener @ columns[used]
+        if self.sigma is None:
+            return columns[used]
+        weights = 1 / self.sigma.reshape(-1, 1)[used]
+        return columns[used].multiply(weights) if is_sparse(columns) else columns[used] * weights
+
+    def values_of(self, returned: Any) -> Numbers:
+        """What the model gave, in the shape of y."""
+        values, mask = unmasked(returned, "the value of model")
+        if mask is not None:
+            values = np.where(mask, np.nan, values)
+        if values.dtype.kind == "c" and not self.is_complex:
+            raise TypeError("model returned complex values but y is real; return their real part")
+        if values.shape == self.y.shape:
+            return values
+        if values.shape == (self.y.size,):
+            return values.reshape(self.y.shape)
+        if values.ndim == 0:
+            return np.broadcast_to(values, self.y.shape)
+        if len(self.arrays) == 1 and self.arrays[0][0].shape == values.shape:
+            raise ValueError(
+                f"x has shape {values.shape} but y has shape {self.y.shape}; give a value of y for "
+                "each point of x"
+            )
+        raise ValueError(
+            f"model returned shape {values.shape} but y has shape {self.y.shape}; it must return a "
+            "value for each point of y"
+        )
+
+    def convert_residuals(self, returned: Any) -> Array:
+        values = self.values_of(returned)
+        if self._is_direct:
+            return real_array(values, "the value of model")
+        residuals = self._weigh((values - self.y).reshape(-1, 1))
+        return as_pairs(residuals) if self.is_complex else real_array(residuals, "the residuals")
+
+    def convert_jacobian(self, returned: Any, rows: int, n: int) -> Form:
+        if is_sparse(returned) and returned.shape == (self.y.size, n):
+            matrix = returned.tocsr()
+        else:
+            matrix = dense_form(returned, self.y.size, n)
+        return super().convert_jacobian(self._weigh(matrix), rows, n)
+
+    def convert_pattern(self, rows: Rows) -> Rows:
+        if self.used is not None and len(rows.starts) == self.y.size + 1:
+            rows = rows_in_use(rows, np.flatnonzero(self.used))
+        return super().convert_pattern(rows)

@@ -1,0 +1,82 @@
+"""The parameters of a model, which may be given by place or by name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from thalweg._base.arguments import require_callable
+
+Names = tuple[str, ...]
+
+
+def declared_names(model: Callable[..., Any]) -> Names:
+    """Of the arguments after x that may be given by place."""
+    if type(model) is FunctionType and not model.__dict__:  # `inspect` takes as long as a small fit
+        return model.__code__.co_varnames[1 : model.__code__.co_argcount]
+    try:
+        found = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    return tuple(each.name for each in found if each.kind <= each.POSITIONAL_OR_KEYWORD)[1:]
+
+
+def names_for(model: Callable[..., Any], n: int) -> Names:
+    declared = declared_names(model)[:n]
+    return declared + tuple(f"p{j}" for j in range(len(declared), n))
+
+
+def called_by_name(function: Any, names: Names) -> Any:
+    """A function that takes its parameters in the order of the names, whatever its own is.
+
+    One that declares none of them, as with ``*parameters``, gets them by place.
+    """
+    if not callable(function) or (declared := declared_names(function))[: len(names)] == names:
+        return function
+    try:
+        signature = inspect.signature(function)
+        signature.bind(None, **dict.fromkeys(names))
+    except ValueError:
+        return function
+    except TypeError as error:
+        if not set(declared) & set(names):
+            return function
+        raise ValueError(f"p0 has the names {names}, but the model takes {declared}") from error
+    return lambda x, *values: function(x, **dict(zip(names, values, strict=True)))
+
+
+def require_model(model: Any) -> None:
+    require_callable(model, "model", "a function model(x, *parameters)")
+
+
+def _place(name: Any, names: Names, argument: str) -> int:
+    if name not in names:
+        raise ValueError(f"{argument} names {name!r}, which is no parameter; they are {names}")
+    return names.index(name)
+
+
+def bounds_by_place(bounds: Any, names: Names) -> Any:
+    if not isinstance(bounds, Mapping):
+        return bounds
+    pairs: list[Any] = [(None, None)] * len(names)
+    for name, pair in bounds.items():
+        if np.shape(pair) != (2,):
+            raise ValueError(f"bounds has {pair!r} for {name!r}; give a pair (low, high)")
+        pairs[_place(name, names, "bounds")] = pair
+    return pairs
+
+
+def fixed_by_place(fixed: Any, names: Names) -> Any:
+    if isinstance(fixed, Mapping):
+        if not all(isinstance(flag, bool | np.bool_) for flag in fixed.values()):
+            raise ValueError("fixed must list names; give their values in p0")
+        fixed = [name for name, flag in fixed.items() if flag]
+    if isinstance(fixed, str):
+        fixed = [fixed]
+    if not isinstance(fixed, list | tuple | set | frozenset):
+        return fixed
+    return [_place(each, names, "fixed") if isinstance(each, str) else each for each in fixed]
