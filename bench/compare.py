@@ -20,8 +20,9 @@ import systems
 import thalweg as tw
 import truth
 import truth_fits
+import truth_systems
 
-LINEAR = dense_cg, systems, large_sparse
+LINEAR = truth_systems, dense_cg, systems, large_sparse
 OTHERS = (
     truth,
     default_calls,
