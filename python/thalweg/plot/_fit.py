@@ -128,7 +128,7 @@ def fit(
         raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence}")
     axes: Axes = axes_or_new(ax)
     if ax is None:  # the layout leaves too little room below an inset
-        engine: Any = axes.figure.get_layout_engine()  # type: ignore[union-attr]
+        engine: Any = axes.figure.get_layout_engine()
         engine.set(h_pad=0.15)
     if curve.y.ndim == 2 and min(curve.y.shape) > 2 and curve.y.dtype.kind == "f":
         _draw_image(axes, curve, curve.fitted)
