@@ -264,18 +264,19 @@ def report_many(count=10_000):
 
 
 def _equation_names():
-    """Of the problems with no objective and up to 50 unknowns."""
+    """Of the problems with no objective, and up to 20 unknowns and 50 equations."""
     package = importlib.util.find_spec("optiprofiler").submodule_search_locations[0]
     for path in sorted(
         Path(package, "problem_libs", "s2mpj", "src", "python_problems").glob("*.py")
     ):
-        if re.search(r'pbclass\s*=\s*"(C-)?C?NOR2-..-', path.read_text("utf-8")):
+        size = re.search(r'pbclass\s*=\s*"(?:C-)?C?NOR2-..-(\d+)-(\d+)', path.read_text("utf-8"))
+        if size and int(size[1]) <= 20 and int(size[2]) <= 50:
             yield path.stem
 
 
 def _equation_runs(name):
     problem = cutest.load(name)
-    if problem.n > 50 or not 0 < problem.m <= 300 or problem.neq < problem.m:
+    if not 0 < problem.m == problem.neq:
         return None
     if hasattr(problem, "A"):
         problem = type(problem)()

@@ -74,6 +74,23 @@ class StencilSearch {
   /// change(x) gives the change in f at a feasible point of the track.
   template <class Change>
   Stencil run(const Change& change, const Track& track, double step) const {
+    const Stencil fit = search(change, track, step);
+    return abs(fit.step) <= track.plausible || is_real(change, track, fit) ? fit : level(track);
+  }
+
+ private:
+  /// Where f is 0, any bend is far above the rounding. A parabola needs no shorter step.
+  static bool is_parabola(const Stencil& fit, const Stencil& last) {
+    return abs(fit.curvature - last.curvature) <= parabola * abs(fit.curvature) &&
+           fit.bend() > fit.noise;
+  }
+
+  bool will_do(const Stencil& fit, double excess) const {
+    return fit.step == 0 || is_near_enough(fit, excess) || (is_coarse_ && gives_slope(fit));
+  }
+
+  template <class Change>
+  Stencil search(const Change& change, const Track& track, double step) const {
     const double room = max(track.high - track.x, track.x - track.low) / 2;
     const double longest = min(room, max(track.longest, track.shortest));
     double too_short = 0;
@@ -86,16 +103,12 @@ class StencilSearch {
       const double excess = excess_of(fit);
       // Just short of an overflow, there is only rounding to be found.
       if (step > track.plausible && too_short > 0 && std::isnan(excess)) return level(track);
-      if (fit.step == 0 || is_near_enough(fit, excess)) break;
-      if (is_coarse_ && gives_slope(fit)) break;
+      if (will_do(fit, excess)) break;
       if (excess < 1) {
         if (step >= longest) break;
         too_short = step;
       } else {
-        // Where f is 0, any bend is far above the rounding. A parabola needs no shorter step.
-        const bool is_parabola = too_long < infinity && abs(fit.curvature - last.curvature) <=
-                                                            parabola * abs(fit.curvature);
-        if (step <= track.shortest || (is_parabola && fit.bend() > fit.noise)) break;
+        if (step <= track.shortest || (too_long < infinity && is_parabola(fit, last))) break;
         too_long = step;
       }
       if (too_long < 4 * too_short && std::isfinite(fit.signal)) break;
@@ -105,10 +118,9 @@ class StencilSearch {
                                                     : widest_leap;  // from a stand-in for 0
       if (!(step > too_short && step < too_long)) step = std::sqrt(too_short) * std::sqrt(too_long);
     }
-    return abs(fit.step) <= track.plausible || is_real(change, track, fit) ? fit : level(track);
+    return fit;
   }
 
- private:
   /// The bend over the noise: enough for f″ to within 5%, and at most what doubles call for.
   static constexpr double least_clarity = 60;
   static constexpr double most_clarity = 1e5;

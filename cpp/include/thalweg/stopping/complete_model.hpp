@@ -177,8 +177,8 @@ class CompleteModel {
     if (firmest < 0) return true;
     if (evaluator_.is_approximate()) {
       const Bend& bend = axes_[firmest].bend;
-      if (is_noisy || state_.feasible.room(state_.now.x, d_ = step(firmest), 1) < longer)
-        return true;
+      d_ = step(firmest);
+      if (is_noisy || state_.feasible.room(state_.now.x, d_, 1) < longer) return true;
       const double rise = prober_.change_along(d_, longer) - longer * bend.slope;
       return rise > least_kept * bend.curvature * longer * longer / 2;
     }
@@ -194,7 +194,8 @@ class CompleteModel {
 
   /// Where it does not, f may be lower beyond the model's minimum.
   void walk_on(Certificate& certificate) {
-    if (space_.norm(d_ = state_.p, infinity) > 0) prober_.walk(d_, {}, certificate);
+    d_ = state_.p;
+    if (space_.norm(d_, infinity) > 0) prober_.walk(d_, {}, certificate);
   }
 
   /// Noise forces long steps on values, and the wall of a curved valley then passes for its

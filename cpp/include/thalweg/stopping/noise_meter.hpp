@@ -169,7 +169,8 @@ class NoiseMeter {
 
   /// Fills a column of the table. Returns false if f is not finite there.
   bool sample(int j) {
-    if (!std::isfinite(values_.at(j) = value_at(j))) return false;
+    values_.at(j) = value_at(j);
+    if (!std::isfinite(values_.at(j))) return false;
     if (evaluator_.is_approximate()) return true;
     evaluator_.differentiate(state_.probe);
     gradients_.col(j) = state_.probe.g;

@@ -146,10 +146,11 @@ class Prober {
         Aim::quiet * state_.value_noise() + epsilon * epsilon * abs(state_.start_f);
     const double felt = max(std::sqrt(8 * clear / abs(bend.curvature)), 1.0);
     const double horizon = max(reach(s, &State::horizon), bend.is_flat() ? 0 : stride * felt);
+    if (!(horizon < infinity)) return;
     const double downhill = bend.slope > 0 ? -1 : 1;
+    const double first = bend.is_flat() ? horizon / stride : felt;
     for (const double side : {downhill, -downhill}) {
-      if (!(horizon < infinity)) return;
-      double t = side * (bend.is_flat() ? horizon / stride : felt);
+      double t = side * first;
       double level = 0;  // the farthest point at which f is known to be as it is here
       double change = change_along(s, t);
       while (abs(change) <= clear && abs(t) < horizon) {
@@ -172,9 +173,7 @@ class Prober {
       }
       certificate.is_felt = certificate.is_felt || change > clear;
       if (!(change < -clear - (uses_hessian_ ? bend.doubt * t * t : 0))) continue;
-      for (double next = 0; abs(t) < horizon && (next = change_along(s, 4 * t)) < change; t *= 4)
-        change = next;
-      state_.p = t * s;
+      state_.p = farthest_fall(s, t, change, horizon) * s;
       certificate.way_down =
           bend.curvature < 0 && !bend.is_flat() ? Certificate::downward : Certificate::flat;
       return;
@@ -195,6 +194,17 @@ class Prober {
     Bend bend;
     bool is_parabola = true;  ///< Whether the change in f was as the two gradients say.
   };
+
+  /// Lengthens a step t·s that has lowered f by `change`, while f keeps falling.
+  double farthest_fall(const Vector& s, double t, double change, double horizon) {
+    while (abs(t) < horizon) {
+      const double next = change_along(s, 4 * t);
+      if (!(next < change)) break;
+      change = next;
+      t *= 4;
+    }
+    return t;
+  }
 
   /// The multiple of d at which an entry reaches one of the state's limits.
   double reach(const Vector& d, double (State::*limit)(Index) const) const {

@@ -232,18 +232,22 @@ class Stopping {
     return certificate_.error > 0 && certificate_.excess > Aim::quiet && !is_near;
   }
 
+  /// Measures the complete model, or moves it here. Returns a ruling if that has not worked.
+  std::optional<Ruling> renew_complete(bool has_moved) {
+    if (is_live_)
+      return has_moved && !complete_.follow() ? std::optional(void_if(true)) : std::nullopt;
+    if (meter_.is_outdated() && meter_.measure()) return void_if(true);
+    certificate_ = {};
+    if (!complete_.measure(certificate_)) return void_if(true);
+    if (!prober_.vouches_for_gradient() && !is_stuck_ && is_gradient_wrong()) return Ruling{};
+    return std::nullopt;
+  }
+
   Ruling by_complete() {
     const bool is_fresh = !is_live_;
     const bool has_moved = is_live_ && read_at_ != state_.nit;
     const double last_fall = has_moved ? certificate_.fall : infinity;
-    if (is_fresh) {
-      if (meter_.is_outdated() && meter_.measure()) return void_if(true);
-      certificate_ = {};
-      if (!complete_.measure(certificate_)) return void_if(true);
-      if (!prober_.vouches_for_gradient() && !is_stuck_ && is_gradient_wrong()) return {};
-    } else if (has_moved) {
-      if (!complete_.follow()) return void_if(true);
-    }
+    if (const auto ruling = renew_complete(has_moved)) return *ruling;
     if (certificate_.way_down != Certificate::none) return take_way_down();
     double slope = complete_.read(certificate_);
     const auto is_cut_to = [&](double share) {
@@ -269,6 +273,12 @@ class Stopping {
       read_at_ = state_.nit;
       return {{}, slope};
     }
+    return settle(has_moved, is_unsettled, has_moved && is_cut_to(proof));
+  }
+
+  /// For a complete model whose step is not to be taken.
+  Ruling settle(bool has_moved, bool is_unsettled, bool has_foretold) {
+    const bool is_fresh = !is_live_;
     // A step that has lowered f and left the slope standing refutes the model.
     if (wants_step() && has_moved && state_.last_f - state_.now.f > state_.value_noise()) {
       return void_if(is_stuck_ && !is_fresh);
@@ -284,7 +294,7 @@ class Stopping {
     }
     const bool is_proven = aim_.is_convex ||
                            (state_.is_noisy() && certificate_.excess <= Aim::lost) ||
-                           (has_moved && is_cut_to(proof) && !evaluator_.is_approximate());
+                           (has_foretold && !evaluator_.is_approximate());
     if (!is_proven && !complete_.holds_farther(certificate_.fall, state_.is_noisy())) {
       if (prober_.distrust_hessian() || meter_.tabulate()) return void_if(true);
       complete_.walk_on(certificate_);
