@@ -13,8 +13,8 @@ namespace thalweg::detail {
 inline std::vector<std::vector<int>> colour_columns(RowView rows, RowView columns, Timer& timer) {
   std::vector<int> order(columns.size);
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(),
-                   [&](int a, int b) { return columns.length(a) > columns.length(b); });
+  const auto rank = [&](int j) { return std::pair(-columns.length(j), j); };
+  std::sort(order.begin(), order.end(), [&](int a, int b) { return rank(a) < rank(b); });
   std::vector<std::vector<int>> groups;
   std::vector<int> colours(columns.size, columns.size);
   std::vector<int> barred_for(order.size() + 1, -1);
