@@ -353,7 +353,11 @@ class CompleteModel {
       d_ -= coupling / pivot * step(j);
       cancelled += abs(coupling / pivot * coupling);
     }
-    const Bend bend = probe(count(), cancelled);
+    // The rounding in a given Hessian is a share of all the terms, not only of those that cancel.
+    double terms = 0;
+    for (Index j = 0; prober_.uses_hessian() && j < i; ++j)
+      terms += state_.stiffness[j] * d_[j] * d_[j];
+    const Bend bend = probe(count(), max(cancelled, space_.sum(terms)));
     cancelled *= bend.scale * bend.scale;
     const double moved = first * bend.scale;
     if (i >= 0 && bend.curves_up())
