@@ -208,3 +208,24 @@ def test_a_run_does_not_wander_off_along_a_symmetry(seed, may_overflow, method):
     result = tw.minimize(f, np.zeros(3), method=method)
     assert result.success, result.message
     assert_allclose(softmax(features @ result.x) @ features, means, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_overflow_along_a_symmetry_is_no_endless_fall(seed):
+    rng = np.random.default_rng(seed)
+    features = np.c_[np.ones(5), rng.normal(size=(5, 2))]
+    means = np.r_[1, rng.dirichlet(np.full(5, 5)) @ features[:, 1:]]
+
+    def f(x):
+        with np.errstate(all="ignore"):
+            weights = np.exp(features @ x)
+            return np.log(weights.sum()) - means @ x, weights @ features / weights.sum() - means
+
+    result = tw.compat.minimize(f, np.zeros(3), jac=True, method="Newton-CG")
+    assert result.success, result.message
+    assert_allclose(softmax(features @ result.x) @ features, means, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [3207, 4528, 5550, 7620, 19868, 22360, 28604])
+def test_a_noisy_curved_valley_is_followed_without_a_gradient(seed):
+    assert truth.judge(Problem(seed)).verdict != "false success"

@@ -122,7 +122,8 @@ class SampledLine final : public Line {
     const double length = max(1.0, state_.start_x_peak);
     const double height = max(max(1.0, abs(state_.start_f)), state_.start_grad_peak * length);
     // Along a symmetry, which has no slope to speak of, −∞ is an overflow.
-    if (trial().f == -infinity) return -sample_.linear_change > root_epsilon * state_.fall();
+    if (trial().f == -infinity)
+      return -slope() > root_epsilon * state_.fall() * evaluator_.in_lengths(state_.p);
     return trial().f < -endless * height || (x_peak > endless * length && sample_.change < 0 &&
                                              space().norm(trial().x, infinity) > endless * length);
   }

@@ -141,8 +141,9 @@ class CompleteModel {
         const double lengths = evaluator_.in_lengths(step(k));
         ++certificate.flat_directions;
         if (bend.noise > 0) certificate.fall_floor += bend.noise / lengths;
-        // With no slope either, it is a symmetry, along which any point is as good.
-        if (!(abs(excess) > Aim::lost)) continue;
+        // With no slope that f could show, it is a symmetry, along which any point is as good.
+        const double gain = abs(bend.slope) / lengths;
+        if (!(abs(excess) > Aim::lost && gain > epsilon * abs(state_.now.f))) continue;
         pivot = abs(bend.slope) * lengths;  // for a step of one length
       }
       squares += excess * excess;
@@ -205,15 +206,18 @@ class CompleteModel {
     const double clear = state_.value_noise();
     double lowest = -clear;
     for (Index k = 0; k < 2 * count() && certificate.way_down == Certificate::none; ++k) {
-      if (axes_[k / 2].bend.curvature >= coupled * axes_[k / 2].cancelled) continue;
-      stride_ = (k % 2 == 0 ? 1 : -1) * step(k / 2);
+      const Axis& axis = axes_[k / 2];
+      if (axis.bend.curvature >= coupled * axis.cancelled && !axis.bend.is_bent) continue;
+      stride_ = (k % 2 == 0 ? short_step : -short_step) * step(k / 2);
       d_.setZero();
       double change = 0;
       for (int trial = 0; trial < most_strides && change < Aim::quiet * clear; ++trial) {
-        if (evaluator_.in_lengths(d_) > 1) break;
         from_ = d_;
         d_ += stride_;
-        change = descend_wall(k / 2);
+        change = descend_walls(k / 2);
+        // A rise counts only on the floor, where another descent does not undo it.
+        for (double before = infinity; change > clear && change < before / 2;)
+          before = std::exchange(change, descend_walls(k / 2));
         stride_ = 1.5 * (d_ - from_);
         if (!(change < lowest)) continue;
         lowest = change;
@@ -275,6 +279,9 @@ class CompleteModel {
   static constexpr double least_left = 1.0 / 30;
   /// With less than this share left, noise may have hidden a valley.
   static constexpr double coupled = 0.5;
+  /// A probe lifts f by about 100 deviations of its noise. This share of it still shows a slope,
+  /// with a sixteenth of the bias from a valley's bend.
+  static constexpr double short_step = 0.25;
   static constexpr int most_refinements = 4;
 
   struct Axis {
@@ -374,15 +381,14 @@ class CompleteModel {
            axes_[k].bend.curvature < least_left * axes_[k].cancelled;
   }
 
-  /// Moves d_ to the least f along the stiff ones of the first k axes. Returns the change in f
-  /// there.
-  double descend_wall(Index k) {
-    for (Index j = 0; j < k; ++j) {
-      if (!axes_[j].bend.curves_up() || may_be_wall(j)) continue;
-      const double ahead = prober_.change_along(prober_.s() = d_ + step(j), 1);
-      const double behind = prober_.change_along(prober_.s() = d_ - step(j), 1);
+  /// Moves d_ to the least f along the stiff axes other than k. Returns the change in f there.
+  double descend_walls(Index k) {
+    for (Index j = 0; j < count(); ++j) {
+      if (j == k || !axes_[j].bend.curves_up() || may_be_wall(j)) continue;
+      const double ahead = prober_.change_along(prober_.s() = d_ + short_step * step(j), 1);
+      const double behind = prober_.change_along(prober_.s() = d_ - short_step * step(j), 1);
       if (std::isfinite(ahead - behind))
-        d_ -= (ahead - behind) / 2 / axes_[j].bend.curvature * step(j);
+        d_ -= (ahead - behind) / (2 * short_step) / axes_[j].bend.curvature * step(j);
     }
     return prober_.change_along(d_, 1);
   }
@@ -419,6 +425,8 @@ class CompleteModel {
         break;
       }
       bend = prober_.by_values(d_);
+      // Couplings to an axis that climbs a valley's wall would only turn it off the valley.
+      if (bend.is_bent && state_.is_noisy()) break;
     }
     // x itself can be placed no better than its rounding.
     double grid = 0;

@@ -13,9 +13,10 @@ struct Bend {
   double slope = 0;
   double noise = 0;  ///< In the slope.
   double curvature = 0;
-  double doubt = 0;  ///< In the curvature.
-  double grid = 0;   ///< The part of the noise that the rounding of x accounts for.
-  double scale = 0;  ///< s over the direction that was given.
+  double doubt = 0;      ///< In the curvature.
+  double grid = 0;       ///< The part of the noise that the rounding of x accounts for.
+  double scale = 0;      ///< s over the direction that was given.
+  bool is_bent = false;  ///< Whether values showed more than a parabola over s.
 
   bool is_flat() const { return !(abs(curvature) > Aim::lost * doubt); }
   /// The fall that noise alone may hide, beyond what no x could gain.
@@ -112,6 +113,8 @@ class Prober {
     const double behind = change_along(s_, -0.5);
     const double slope = (4 * (ahead - behind) - bend.slope) / 3;
     const double curvature = (16 * (ahead + behind) - bend.curvature) / 3;
+    bend.is_bent = abs(slope - bend.slope) > Aim::quiet * bend.noise ||
+                   abs(curvature - bend.curvature) > Aim::lost * bend.doubt;
     if (abs(slope - bend.slope) > bend.noise) bend.slope = slope;
     if (abs(curvature - bend.curvature) > Aim::lost * bend.doubt) {
       // What is left of it is known only as well as the quartic term is.
