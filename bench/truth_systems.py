@@ -124,11 +124,15 @@ class System:
             f" {self.kind}, {self.form}, {self.precondition}"
         )
 
-    def solve(self, precondition, rtol=None):
+    def solve(self, precondition, rtol=None, maxiter=None):
         A = self.A if self.form == "dense" else scipy.sparse.csr_array(self.A)
         A = aslinearoperator(A) if self.form == "operator" else A
         A = A.astype(np.float32) if self.form == "float32" else A
-        return tw.solve(A, self.b, precondition=precondition, rtol=rtol or self.rtol)
+        if self.family == "kernel" and (precondition != "auto" or self.form == "operator"):
+            maxiter = maxiter or 1000  # a weak preconditioner would take minutes to fail
+        return tw.solve(
+            A, self.b, precondition=precondition, rtol=rtol or self.rtol, maxiter=maxiter
+        )
 
     def solution(self):
         """By refinement in long double. None unless a direct solve is right to 1e-6."""
@@ -152,7 +156,7 @@ class System:
             return abs(least) < (1e-6 if self.form in ("float32", "operator") else 1e-11)
         if offer := re.search(r"rtol=([-+.e\d]*\d)", result.message):
             return self.solve(self.precondition, float(offer[1])).success
-        return "A is" not in result.message or least < 0
+        return "A is not positive" not in result.message or least < 0
 
     def faults(self):
         result, truth, found = self.solve(self.precondition), self.solution(), []
@@ -168,9 +172,12 @@ class System:
             found += ["false failure"] * bool(floor < self.rtol * np.linalg.norm(self.b))
         if not result.success and not self.is_diagnosis_true(result):
             found.append("false diagnosis")
-        if self.precondition == "auto" and self.form != "operator":
-            rivals = [run.nfev for run in map(self.solve, NAMED) if run.success >= result.success]
-            found += ["slow auto"] * (result.nfev > 5 * min(rivals, default=np.inf) + 200)
+        few = (result.nfev - 201) // 5  # the products with which a rival makes "auto" slow
+        if self.precondition == "auto" and self.form != "operator" and few > 0:
+            runs = [self.solve(name, maxiter=few) for name in NAMED]
+            found += ["slow auto"] * any(
+                run.nit < few and run.nfev <= few and run.success >= result.success for run in runs
+            )
         return found, result
 
 

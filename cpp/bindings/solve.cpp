@@ -40,7 +40,7 @@ class Solver : detail::Interface {
 
   void update(py::handle matrix) {
     const detail::MatrixView a = watched(matrix);
-    without_gil([&] { solver_->update(a); });
+    without_gil([&] { solver_->update(a, false); });
   }
 
   void set_limits(py::handle plan, py::handle controls) {

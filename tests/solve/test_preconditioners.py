@@ -199,7 +199,7 @@ def test_the_estimates_are_near_the_truth(seed, precondition, rtol):
     error = result.x - np.linalg.solve(A, b)
     assert 0.8 < result.condition_estimate / (spectrum[-1] / spectrum[0]) < 1.001
     assert 0.8 < result.error_estimate / np.sqrt(error @ A @ error) < 10
-    assert len(products) == result.nit + 1
+    assert len(products) <= result.nit + 3  # one or two for the sizes of the rows, and the check
 
 
 @pytest.mark.parametrize("precondition", BUILT_IN)

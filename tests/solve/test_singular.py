@@ -99,7 +99,7 @@ def test_a_grid_with_a_load_that_was_centred(seed, precondition):
     assert relative_residual(A, result.x, centred) <= 1e-7
 
 
-def test_limits_and_the_history_run_through_a_rescue():
+def test_limits_and_the_history_run_through_the_ladder():
     A, b = graph_laplacian(laplacian(12)), np.arange(144.0)
     whole = tw.solve(A, np.column_stack([b, b - b.mean()]), precondition=None, history="scalars")
     assert len(whole.history.fun) == whole.nit + 1

@@ -25,16 +25,21 @@ class LinearSolver : detail::Interface {
   /// Throws std::invalid_argument if A is not square, finite and symmetric.
   template <class MatrixType, class = std::enable_if_t<detail::is_matrix<MatrixType>>>
   explicit LinearSolver(MatrixType&& a, SolveOptions options = {})
-      : solver_(detail::make_solver(detail::lasting_view_of(std::forward<MatrixType>(a)),
+      : given_(&a),
+        solver_(detail::make_solver(detail::lasting_view_of(std::forward<MatrixType>(a)),
                                     std::move(options))) {
     solver_->keep();
   }
 
   /// Takes new values, or the same A after a change in place. If its entries are where they were,
-  /// it keeps its choice of preconditioner, and the ordering or the aggregates.
+  /// it keeps its choice of preconditioner, and the ordering or the aggregates. If it throws
+  /// for another object than the last, nothing has changed.
   template <class MatrixType, class = std::enable_if_t<detail::is_matrix<MatrixType>>>
   void update(MatrixType&& a) {
-    solver_->update(detail::lasting_view_of(std::forward<MatrixType>(a)));
+    const void* given = &a;
+    const bool is_in_place = std::is_lvalue_reference_v<MatrixType> && given == given_;
+    solver_->update(detail::lasting_view_of(std::forward<MatrixType>(a)), is_in_place);
+    given_ = given;
   }
 
   /// b is a vector, or a matrix of right-hand sides. The result lasts until the next call.
@@ -56,6 +61,7 @@ class LinearSolver : detail::Interface {
   BlockSolveResult& abandon() { return solver_->abandon(); }
 
  private:
+  const void* given_;  ///< Only ever compared.
   std::unique_ptr<detail::SolverInterface> solver_;
 };
 

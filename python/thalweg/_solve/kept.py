@@ -118,16 +118,17 @@ class LinearSolver:
         """Take a new matrix of the same size.
 
         If its entries are in the same places, the solver keeps its kind of preconditioner, and the
-        ordering or the aggregates. The numbers in the preconditioner are computed again.
+        ordering or the aggregates. The numbers in the preconditioner are computed again. If A is
+        refused, nothing changes.
         """
 
         def run(ranks: Ranks | None) -> None:
-            self._A, self._fingerprint = A, None
             given = value.recognise(A, "A")
             if self._engine is not None:
-                self._follow(given, self._engine.n, hermitian.is_complex(given))
+                self._follow(given, self._engine.n, hermitian.is_complex(given), is_new=True)
             elif hasattr(given, "shape"):  # a bare function gets its size from b
                 self._follow(given, (*given.shape, 0)[0], hermitian.is_complex(given))
+            self._A = A
 
         with self._in_use():
             on_ranks(self._ranks, run)
@@ -222,7 +223,7 @@ class LinearSolver:
             self._has_solved = True
         return self._engine
 
-    def _follow(self, given: Any, n: int, is_complex: bool) -> _Engine:
+    def _follow(self, given: Any, n: int, is_complex: bool, is_new: bool = False) -> _Engine:
         """The engine for the matrix as it is now."""
         ranks, engine = self._ranks, self._engine
         current = fingerprint(given, 1 if ranks else thread_count(self._threads))
@@ -232,13 +233,12 @@ class LinearSolver:
                 f"A has shape {given.shape} but the solver was made for {engine.n} rows; "
                 "make a new LinearSolver"
             )
-        is_current = is_kept and current == self._fingerprint
+        is_current = is_kept and not is_new and current == self._fingerprint
         if ranks is not None:
             ranks.agree()
             is_current = not ranks.comm.allreduce(int(not is_current))
         if engine is not None and is_current:
             return engine
-        self._fingerprint, self._has_solved = None, False
         matrix = describe_matrix(given, n, is_complex, ranks is not None)
         if engine is not None and is_kept:
             if ranks is not None:
@@ -247,7 +247,7 @@ class LinearSolver:
             self._engine = engine._replace(matrix=matrix)
         else:
             self._engine = self._start(matrix, n, is_complex)
-        self._fingerprint = current
+        self._fingerprint, self._has_solved = current, False
         return self._engine
 
     def _start(self, matrix: value.Matrix, n: int, is_complex: bool) -> _Engine:

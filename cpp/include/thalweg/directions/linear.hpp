@@ -116,7 +116,7 @@ class LinearDirection final : public Direction {
     }
     if (status != Status::not_positive_definite) return {};
     if (column_.flaw != Flaw::singular) throw Halt{status};
-    if (min(column_.lowest_norm / column_.b_norm * first_gradient_, state.grad_peak) >
+    if (min(column_.stagnation.lowest() / column_.b_norm * first_gradient_, state.grad_peak) >
         1e-10 * state.start_grad_peak) {
       throw Halt{Status::unbounded};
     }

@@ -2,15 +2,15 @@
 
 #include <cmath>
 
-#include "thalweg/linear/column.hpp"
+#include "thalweg/linear/row_scaling.hpp"
 
 namespace thalweg::detail {
 
 /// Tells, before a step is taken, whether its direction shows A to be indefinite or singular.
 class BreakdownTest {
  public:
-  BreakdownTest(const Space& space, const Operator& a, double largest_diagonal)
-      : space_(space), a_(a), largest_diagonal_(largest_diagonal) {}
+  BreakdownTest(const Space& space, const Operator& a, const RowScaling& scaling)
+      : space_(space), a_(a), scaling_(scaling) {}
 
   /// Gives the column a status if it cannot step.
   void examine(Column& column) const {
@@ -19,7 +19,8 @@ class BreakdownTest {
     } else if (!(column.rz > 0)) {
       column.fail(Flaw::preconditioner);
     } else if (!column.can_step()) {
-      column.fail(relative_curvature(column) < -rounded_zero ? Flaw::curvature : Flaw::singular);
+      column.fail(relative_curvature(column) < -rounded_zero ? Flaw::curvature
+                                                             : flaw_of_flat(column));
     } else if (a_.diagonal() == nullptr) {
       // Unknowns on very different scales would pass for a null vector.
       if (column.residual_norm() > singular_growth * column.best_norm) column.fail(Flaw::singular);
@@ -27,7 +28,7 @@ class BreakdownTest {
       // The test takes a pass over p, so the next waits until half of the way to null is gone.
       const double margin = relative_curvature(column) / null_curvature;
       column.flatness_level = flatness(column) * std::clamp(std::sqrt(margin), 2.0, 1e3);
-      if (margin < 1) column.fail(Flaw::singular);
+      if (margin < 1) column.fail(flaw_of_flat(column));
     }
   }
 
@@ -52,16 +53,33 @@ class BreakdownTest {
     if (column.curvature == 0) return 0;
     if (diagonal == nullptr)
       return 1 / flatness(column) / max(column.estimates.spectrum(1).high, 0.0);
-    return column.curvature / space_.reduce<1>([&](auto at, auto& t) {
-      // An empty row would hide its null vector.
-      const auto weight = if_negative(-at(*diagonal), at(*diagonal), largest_diagonal_);
+    return column.curvature / weighted_squares(column)[0];
+  }
+
+  /// A direction with no curvature is a null vector of a semidefinite A, as ‖Ap‖² ≤ λmax·pᵀAp.
+  Flaw flaw_of_flat(const Column& column) const {
+    const auto [of_p, of_image] = weighted_squares(column);
+    return of_image > std::sqrt(rounded_zero) * of_p ? Flaw::curvature : Flaw::singular;
+  }
+
+  /// pᵀDp and (Ap)ᵀD⁻¹(Ap). The largest entry of D stands in for those that are 0 or unknown.
+  Tally<2> weighted_squares(const Column& column) const {
+    const double largest = scaling_.largest_diagonal();
+    const Vector* diagonal = a_.diagonal();
+    if (diagonal == nullptr || largest == 0) {
+      const double size = largest > 0 || diagonal != nullptr ? largest : infinity;
+      return {size * space_.dot(column.p, column.p), space_.dot(column.q, column.q) / size};
+    }
+    return space_.reduce<2>([&](auto at, auto& t) {
+      const auto weight = if_negative(-at(*diagonal), at(*diagonal), largest);
       t[0] += at(column.p) * weight * at(column.p);
-    })[0];
+      t[1] += at(column.q) / weight * at(column.q);
+    });
   }
 
   const Space& space_;
   const Operator& a_;
-  double largest_diagonal_;
+  const RowScaling& scaling_;
 };
 
 }  // namespace thalweg::detail

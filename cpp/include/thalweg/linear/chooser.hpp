@@ -171,9 +171,9 @@ class Chooser final : public WorkingSystem {
     return peaks[0] > -peaks[1];
   }
 
-  void adopt(const char* name, std::unique_ptr<Operator> made) {
+  void adopt(const char* name, std::unique_ptr<Operator> made, Reach reach = Reach::neighbours) {
     owned_ = std::move(made);
-    use_preconditioner(owned_.get());
+    use_preconditioner(owned_.get(), reach);
     name_ = name;
     served_ = {};
     ++generation_;
@@ -220,7 +220,8 @@ class Chooser final : public WorkingSystem {
       throw Halt{Status::not_positive_definite};
     is_tried_.at(k) = true;
     if (has_failed) return;
-    adopt(registry.at(k).name, made ? std::move(made) : std::make_unique<Jacobi>(Vector()));
+    adopt(registry.at(k).name, made ? std::move(made) : std::make_unique<Jacobi>(Vector()),
+          space_.is_shared() ? Reach::neighbours : chosen.reach());
     current_ = k;
     application_ = applications_.at(k);
     requested_ = nobody;

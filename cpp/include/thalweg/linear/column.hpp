@@ -8,6 +8,7 @@
 
 #include "thalweg/core/status.hpp"
 #include "thalweg/linear/estimates.hpp"
+#include "thalweg/linear/stagnation.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/space.hpp"
 
@@ -42,6 +43,7 @@ struct Column {
   Vector best_x;  ///< Never touched while it is 0, which saves its memory in most runs.
   bool is_best_zero = false;
   Estimates estimates;
+  Stagnation stagnation;
 
   double scale = 1;
   double rr = 0;
@@ -59,20 +61,20 @@ struct Column {
   double plain_norm = 0;   ///< ‖b − Ax‖₂ when it was last recomputed.
   double energy = 0;       ///< rᵀD⁻¹r.
   double true_energy = 0;
-  double earlier_norm = 0;  ///< Before the last step.
-  double least_error = 0;   ///< A bound from below on ‖error‖_A, if one has been taken.
+  double rounding = 0;     ///< ε·max|aᵢᵢxᵢ|, once x is within the target, if the diagonal is known.
+  double least_error = 0;  ///< What else has shown of ‖error‖_A: see error_check.hpp.
 
   double b_norm = 0;
   double target = 0;
   double atol = 0;
+  double doubt = 0;  ///< The error in x that showed within the target, over the error allowed.
+  double aim = 0;    ///< The target, or the lower residual that should remove that doubt.
   double check_level = 0;     ///< The residual is recomputed once the recurrence falls to this.
   double true_norm = 0;       ///< ‖b − Ax‖ when it was last recomputed.
   double best_norm = 0;       ///< The same for `best_x`.
-  double lowest_norm = 0;     ///< The least that the recurrence has claimed.
   double flatness_level = 0;  ///< The pᵀMp/pᵀAp at which p is next tested for a null vector.
   bool checked = false;       ///< Whether x has stayed put since then.
   double trusted_fall = 0;    ///< How far the recurrence on a rounded matrix may fall unchecked.
-  int setbacks = 0;           ///< Checks in a row that showed no gain.
 
   bool has_new_spectrum = false;  ///< Whether `estimates` are to start anew at the next step.
   std::optional<Status> status;
@@ -96,10 +98,10 @@ struct Column {
     estimates.reset();
     alpha = beta = rz = 0;
     error_weight = not_a_number;
-    flatness_level = least_error = earlier_norm = 0;
-    lowest_norm = b_norm = norm_of_b;
+    flatness_level = least_error = rounding = doubt = 0;
+    stagnation.begin(b_norm = norm_of_b);
     atol = absolute;
-    target = std::max(rtol * b_norm, atol);
+    aim = target = std::max(rtol * b_norm, atol);
     if (b_norm == 0) x.setZero();
     q.setZero();
   }
@@ -108,6 +110,7 @@ struct Column {
   void restart() {
     last_rz = flatness_level = 0;
     has_new_spectrum = true;
+    stagnation.renew();
   }
 
   void record_step(double length) {
@@ -115,8 +118,7 @@ struct Column {
     alpha = length;
     fun -= 0.5 * (alpha * scale) * (scale * rz);
     last_rz = rz;
-    earlier_norm = residual_norm();
-    lowest_norm = std::min(lowest_norm, earlier_norm);
+    stagnation.note_step(residual_norm());
     checked = false;
     estimates.record(alpha, beta);
   }
@@ -135,14 +137,13 @@ struct Column {
          {Figure{"linear.scale", &scale}, Figure{"linear.rr", &rr}, Figure{"linear.rz", &rz},
           Figure{"linear.last_rz", &last_rz}, Figure{"linear.b_norm", &b_norm},
           Figure{"linear.check_level", &check_level}, Figure{"linear.true_norm", &true_norm},
-          Figure{"linear.best_norm", &best_norm}, Figure{"linear.lowest_norm", &lowest_norm},
-          Figure{"linear.trusted_fall", &trusted_fall},
+          Figure{"linear.best_norm", &best_norm}, Figure{"linear.trusted_fall", &trusted_fall},
           Figure{"linear.flatness_level", &flatness_level}}) {
       archive.field(name, *figure);
     }
     archive.whole("linear.checked", checked, 1);
     archive.whole("linear.has_new_spectrum", has_new_spectrum, 1);
-    archive.whole("linear.setbacks", setbacks, 100);
+    stagnation.persist(archive);
     estimates.persist(archive);
   }
 

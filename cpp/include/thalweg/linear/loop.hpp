@@ -15,7 +15,8 @@ struct Tolerances {
   double rtol = 0;
   double atol = 0;
   Count maxiter = 0;
-  bool verify = true;  ///< False where a rough answer will do and a product is dear.
+  bool verify = true;       ///< False where a rough answer will do and a product is dear.
+  double error = infinity;  ///< The share by which x may be seen to be off: see error_check.hpp.
 };
 
 /// The one linear loop: CG on a working system, within the limits, under the residual check.
@@ -27,8 +28,8 @@ class LinearLoop {
         timer_(timer),
         scaling_(space, system.matrix()),
         cg_(space, scaling_),
-        check_(space, system, scaling_),
-        breakdown_(space, system.matrix(), scaling_.largest_diagonal()) {}
+        check_(space, system, scaling_, timer),
+        breakdown_(space, system.matrix(), scaling_) {}
 
   /// Makes room for `count` right-hand sides. The caller then fills in each `b` and `x`.
   std::vector<Column>& prepare(Index count) {
@@ -50,14 +51,15 @@ class LinearLoop {
   /// Takes the residuals of the starting points.
   void start(const Tolerances& tolerances) {
     tolerances_ = tolerances;
-    iterations_ = products_ = 0;
+    iterations_ = 0;
+    products_ = tolerances.error < 1 ? scaling_.find_sizes() : 0;
     active_.clear();
     for (Column& column : columns_) {
       column.begin(space_.norm(column.b), tolerances.rtol, tolerances.atol);
       scaling_.begin(column, tolerances.verify);
       active_.push_back(&column);
     }
-    check_.start(active_);
+    check_.start(active_, tolerances.error);
     const bool indefinite = space_.any(negative_diagonal_entry(system_.matrix()) >= 0);
     for (Column* column : active_) {
       if (!indefinite || column->b_norm == 0) continue;
@@ -91,10 +93,6 @@ class LinearLoop {
   /// Leaves each column with its true residual, and each failed one at its best point.
   void finish() { check_.finish(columns_); }
 
-  void bound_errors() {
-    for (Column& column : columns_) check_.bound_error(column);
-  }
-
   /// Of one column that is running, whose tolerances are given again.
   void persist(Archive& archive, const Tolerances& tolerances) {
     Column& column = columns_[0];
@@ -106,7 +104,7 @@ class LinearLoop {
     if (!archive.is_loading()) return;
     tolerances_ = tolerances;
     column.status.reset();
-    column.target = std::max(tolerances.rtol * column.b_norm, tolerances.atol);
+    column.aim = column.target = std::max(tolerances.rtol * column.b_norm, tolerances.atol);
     active_.assign(1, &column);
   }
 
@@ -141,7 +139,7 @@ class LinearLoop {
   Pace pace() const {
     Pace pace{iterations_, static_cast<Index>(active_.size()), 0};
     for (const Column* column : active_) {
-      const double goal = std::max(column->target, epsilon * column->b_norm);
+      const double goal = std::max(column->aim, epsilon * column->b_norm);
       if (!(column->residual_norm() / goal > pace.remaining)) continue;
       pace.remaining = column->residual_norm() / goal;
       pace.estimates = &column->estimates;

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <cmath>
-#include <numeric>
 #include <vector>
 
+#include "thalweg/kernels/disjoint_sets.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/space.hpp"
 
@@ -47,27 +47,19 @@ class NullSpace {
     return sums;
   }
 
-  /// By union and find, in which the least index stands for its set.
   void find_components(RowView a) {
-    std::vector<int>& up = components_;
-    std::iota(up.begin(), up.end(), 0);
-    const auto root = [&](int i) {
-      while (up[i] != i) i = up[i] = up[up[i]];
-      return i;
-    };
+    DisjointSets sets(a.size);
     for (int i = 0; i < a.size; ++i) {
       a.each(i, [&](int j, double value) {
-        const int own = root(i);
-        const int other = root(j);
-        if (value != 0) up[max(own, other)] = min(own, other);
+        if (value != 0) sets.join(i, j);
       });
     }
-    count_ = 0;
-    for (int i = 0; i < a.size; ++i) up[i] = up[i] == i ? count_++ : up[up[i]];
+    count_ = sets.count();
+    components_ = std::move(sets).labels();
   }
 
   const Space& space_;
-  std::vector<int> components_;
+  Buffer<int> components_;
   int count_ = 1;
   std::vector<Vector> vectors_;
 };

@@ -33,7 +33,7 @@ inline bool update_reliably(const Space& space, Operator* preconditioner, Column
   const double drift = gap * fall;
   column.trusted_fall = std::clamp(drift / aimed_gap, 0.03 * column.trusted_fall, 0.3);
   // Aim a little below the target, which the gap might otherwise keep it from.
-  column.check_level = std::max(0.95 * column.target, column.trusted_fall * column.true_norm);
+  column.check_level = std::max(0.95 * column.aim, column.trusted_fall * column.true_norm);
   return drift < 0.1 || gap < aimed_gap;
 }
 

@@ -42,7 +42,7 @@ inline const char* describe(Flaw flaw) {
     case Flaw::curvature:
       return "A is not positive definite, as p'Ap <= 0 for a search direction p; ";
     case Flaw::singular:
-      return "A is singular to working precision and b is not in its range; ";
+      return "A is singular to working precision; ";
     case Flaw::out_of_range:
       return "A is singular and b is not in its range, so x is a least-squares solution; ";
     case Flaw::preconditioner:
@@ -85,7 +85,13 @@ inline Rough rounded_up(double number) {
 inline void advise(std::string& text, const Column& column, Count iterations) {
   const double ratio = column.plain_norm / column.b_norm;
   if (column.plain_norm <= column.target) {
-    if (is_success(*column.status) || column.row_weight == 0) return;
+    if (is_success(*column.status)) return;
+    if (column.doubt > 1) {
+      return append(text,
+                    " But A is so ill-conditioned that x may still be far off: use a stronger "
+                    "precondition, or pass atol to go by the residual alone.");
+    }
+    if (column.row_weight == 0) return;
     append(text,
            " But the rows of A are on very different scales, and divided by the diagonal the "
            "residual is ",
@@ -100,6 +106,8 @@ inline void advise(std::string& text, const Column& column, Count iterations) {
              (column.has(Flaw::curvature) && iterations == 0)) {
     append(text, " If A is negative definite, solve with -A and -b.");
   }
+  if (column.has(Flaw::diagonal) || column.has(Flaw::pivot) || column.has(Flaw::curvature))
+    append(text, " For an indefinite A, use SciPy's minres or spsolve.");
 }
 
 template <class Values>

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "thalweg/linear/error_check.hpp"
 #include "thalweg/linear/reliable_update.hpp"
 #include "thalweg/linear/row_scaling.hpp"
 #include "thalweg/linear/working_system.hpp"
@@ -12,8 +13,8 @@ namespace thalweg::detail {
 /// Judges columns by their true residuals. Nothing else may declare one solved.
 class ResidualCheck {
  public:
-  ResidualCheck(const Space& space, WorkingSystem& system, const RowScaling& scaling)
-      : space_(space), system_(system), scaling_(scaling) {}
+  ResidualCheck(const Space& space, WorkingSystem& system, const RowScaling& scaling, Timer& timer)
+      : space_(space), system_(system), scaling_(scaling), errors_(space, system, scaling, timer) {}
 
   void reserve(std::size_t columns) {
     chosen_.reserve(columns);
@@ -28,7 +29,8 @@ class ResidualCheck {
   }
 
   /// Judges the starting points.
-  void start(const Columns& columns) {
+  void start(const Columns& columns, double allowed_error) {
+    allowed_error_ = allowed_error;
     product_count_ = 0;
     multiply_where(columns, [&](Column& column) { return space_.norm(column.x, infinity) > 0; });
     for (Column* column : columns) open(*column);
@@ -50,6 +52,8 @@ class ResidualCheck {
     bool has_ended = false;
     bool blames_preconditioner = false;
     for (Column* column : active) {
+      // A factor should solve it at once, so each of its steps is judged.
+      if (system_.reach() == Reach::exact && verify) column->check_level = infinity;
       if (!column->status && column->is_due()) {
         column->weigh_error();
         is_due = true;
@@ -68,19 +72,6 @@ class ResidualCheck {
       for (Column* column : chosen_) judge(*column);
     }
     return is_due || has_ended;
-  }
-
-  /// If the last step of an operator's run took nearly all of the residual, as it does that of
-  /// penalties, what is left may be in a part of the spectrum that the run has not seen. One more
-  /// product gives ‖error‖_A ≥ rᵀr / ‖r‖_A.
-  void bound_error(Column& column) {
-    const bool has_plunged = column.plain_norm < 1e-6 * column.earlier_norm;
-    if (system_.matrix().diagonal() != nullptr || system_.preconditioner() != nullptr) return;
-    if (!is_success(*column.status) || !(column.plain_norm > 0) || !has_plunged) return;
-    column.z = column.r * (column.scale / column.plain_norm);
-    system_.matrix().apply(column.z, column.q);
-    ++product_count_;
-    column.least_error = column.plain_norm / std::sqrt(space_.dot(column.z, column.q));
   }
 
   /// Leaves each column with its true residual, and each failed one at its best point.
@@ -106,8 +97,6 @@ class ResidualCheck {
   static constexpr double least_fall = 0.25;
   /// Near the floor that rounding sets, checks come this often.
   static constexpr double fall_when_misled = 0.01;
-  static constexpr double real_gain = 0.8;
-  static constexpr int most_setbacks = 3;
   /// The residual of a sound run may well rise, while its error falls.
   static constexpr double tolerated_rise = 1000;
   /// Iterations on a rounded matrix after which it is checked, whether or not the residual fell.
@@ -133,7 +122,7 @@ class ResidualCheck {
     checked_at_ = iterations;
   }
 
-  void open(Column& column) const {
+  void open(Column& column) {
     column.best_norm = infinity;
     measure(column);
     go_on_afresh(column);
@@ -141,7 +130,7 @@ class ResidualCheck {
 
   void go_on_afresh(Column& column) const {
     column.adopt_residual(true);
-    column.setbacks = 0;
+    column.stagnation.renew();
     reschedule(column);
   }
 
@@ -149,7 +138,7 @@ class ResidualCheck {
   void reschedule(Column& column) const {
     column.trusted_fall = system_.is_rounded() ? first_reliable_fall : epsilon;
     column.true_norm = column.residual_norm();
-    column.check_level = std::max(column.target, column.trusted_fall * column.true_norm);
+    column.check_level = std::max(column.aim, column.trusted_fall * column.true_norm);
   }
 
   /// After trouble that rounding may be to blame for, goes on from the true residuals, or from the
@@ -191,29 +180,30 @@ class ResidualCheck {
   }
 
   /// Judges an iterate, given q = A·x, and prepares the recurrence to go on if it falls short.
-  void judge(Column& column) const {
+  void judge(Column& column) {
     const double claimed = column.residual_norm();
     const double record = column.best_norm;
     measure(column);
     const bool misled = column.true_norm > tolerated_gap * claimed;
     column.adopt_residual(misled);
     if (column.status) return;
-    column.setbacks = column.true_norm < real_gain * record ? 0 : column.setbacks + 1;
-    if (column.setbacks >= most_setbacks) column.status = Status::precision_limit;
-    const double aim = std::min(column.target, least_fall * column.true_norm);
+    column.stagnation.note_check(column.true_norm, record);
+    if (column.stagnation.has_set_in()) column.status = Status::precision_limit;
+    const double aim = std::min(column.aim, least_fall * column.true_norm);
     column.check_level = std::max(aim, (misled ? fall_when_misled : epsilon) * column.true_norm);
   }
 
-  /// The scaled residual only has to show that x is not far off, so a run that can go no further is
+  /// The other tests only have to show that x is not far off. So a run that can go no further is
   /// allowed what an even diagonal would be, and half of the digits if rounding is in its way.
   bool is_close_enough(const Column& column) const {
-    if (column.row_weight == 0 || column.plain_norm > column.target) return false;
     const bool is_at_floor = column.status == Status::precision_limit ||
                              column.has(Flaw::singular) || column.has(Flaw::out_of_range);
-    if (!is_at_floor && column.status != Status::max_iterations) return false;
+    const bool is_cut = column.status == Status::max_iterations && column.doubt <= 1;
+    if (!(is_at_floor || is_cut) || column.plain_norm > column.target) return false;
     const double half_digits =
-        is_at_floor ? std::sqrt(column.target) * std::sqrt(column.b_norm) : 0;
-    return column.scaled_norm <= max(RowScaling::even * column.target, half_digits);
+        is_at_floor ? std::sqrt(column.target / column.b_norm) * scaling_.size(column) : 0;
+    return column.row_weight == 0 ||
+           column.scaled_norm <= max(RowScaling::even * column.target, half_digits);
   }
 
   template <class Select>
@@ -228,7 +218,7 @@ class ResidualCheck {
   }
 
   /// Takes the true residual, given q = A·x, and leaves it in q.
-  void measure(Column& column) const {
+  void measure(Column& column) {
     column.q = column.b - column.q;
     column.plain_norm = space_.norm(column.q);
     scaling_.measure_truth(column);
@@ -240,26 +230,36 @@ class ResidualCheck {
     } else if (is_swamped(column)) {
       column.true_norm = column.plain_norm = infinity;
       column.fail(Flaw::singular);
-    } else if (column.true_norm <= column.target) {
+    } else if (passes(column, peak)) {
       column.status = Status::converged_residual;
     } else if (column.true_norm < column.best_norm) {
       column.remember_as_best(peak == 0);
     }
   }
 
+  /// If x is still in doubt, aims for the residual that should remove it.
+  bool passes(Column& column, double peak) {
+    if (column.true_norm > column.target) return false;
+    column.doubt = errors_.doubt(column, peak, allowed_error_);
+    if (column.doubt > 1) column.aim = column.true_norm / max(2 * column.doubt, 1 / least_fall);
+    return !(column.doubt > 1);
+  }
+
   /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
-  bool is_swamped(const Column& column) const {
+  bool is_swamped(Column& column) const {
     const Vector* diagonal = system_.matrix().diagonal();
     if (diagonal == nullptr || column.true_norm > column.target) return false;
-    const double terms = space_.reduce<0, 1>([&](auto at, auto& t) {
+    column.rounding = space_.reduce<0, 1>([&](auto at, auto& t) {
       t[0] = max(t[0], abs(epsilon * at(*diagonal) * at(column.x)));
     })[0];
-    return terms > std::max(0.1 * column.b_norm, column.target);
+    return column.rounding > std::max(0.1 * column.b_norm, column.target);
   }
 
   const Space& space_;
   WorkingSystem& system_;
   const RowScaling& scaling_;
+  ErrorCheck errors_;
+  double allowed_error_ = infinity;
   int entry_bytes_ = 8;  ///< Of the matrix that the recurrence was last known to be on.
   Columns chosen_;
   Products products_;

@@ -5,8 +5,8 @@
 #include <memory>
 #include <utility>
 
+#include "thalweg/linear/ladder.hpp"
 #include "thalweg/linear/report.hpp"
-#include "thalweg/linear/rescue.hpp"
 #include "thalweg/linear/solver_interface.hpp"
 #include "thalweg/operators/make.hpp"
 #include "thalweg/run/agreement.hpp"
@@ -37,9 +37,9 @@ class SystemSolver final : public SolverInterface {
 
   void keep() override { engine_->system->note_pattern(); }
 
-  void update(MatrixView a) override {
+  void update(MatrixView a, bool is_in_place) override {
     const double start = seconds_now();
-    is_stale_ = true;
+    is_stale_ = is_stale_ || is_in_place;
     ranks_.claim_memory();
     ranks_.together([&] {
       require(a.rows == space_.size(), "A has ", a.rows, " rows but the solver was made for ",
@@ -102,7 +102,7 @@ class SystemSolver final : public SolverInterface {
     LinearLoop loop;
   };
 
-  /// What rescues have added to a solve.
+  /// What the upper rungs of the ladder have added to a solve.
   struct Overtime {
     Count iterations = 0;
     Count products = 0;
@@ -118,7 +118,7 @@ class SystemSolver final : public SolverInterface {
   Count products() const { return loop().products() + overtime_.products; }
 
   void require_fresh() const {
-    require(!is_stale_, "A was refused by the last update; call update with a sound A");
+    require(!is_stale_, "A was changed in place and then refused; call update with a sound A");
   }
 
   SolveOptions checked(SolveOptions options) {
@@ -172,7 +172,8 @@ class SystemSolver final : public SolverInterface {
     observer.clear();
     // In exact arithmetic n iterations do; rounding delays an ill-conditioned system manyfold.
     const Count maxiter = options_.maxiter.value_or(std::max<Count>(1000, 50 * space_.dimension()));
-    const Tolerances tolerances{options_.rtol, options_.atol, maxiter};
+    const Tolerances tolerances{options_.rtol, options_.atol, maxiter, true,
+                                ErrorCheck::allowed_error(options_.rtol)};
     loop().start(tolerances);
     if (options_.comm) {
       for (Column& column : loop().columns()) column.fun = detail::objective_of(space_, column);
@@ -182,14 +183,7 @@ class SystemSolver final : public SolverInterface {
       if (const auto reason = notify(observer)) loop().halt(*reason);
     }
     loop().finish();
-    const auto* kind = std::get_if<Precondition>(&options_.precondition);
-    const bool is_automatic = kind != nullptr && *kind == Precondition::automatic;
-    for (Index k = 0; k < b.columns; ++k) {
-      if (Rescue::may_help(loop().columns()[k], *engine_->system, is_automatic)) {
-        rescue(b, k, tolerances, observer);
-      }
-    }
-    loop().bound_errors();
+    climb(b, maxiter, observer);
     return describe(result);
   }
 
@@ -207,21 +201,42 @@ class SystemSolver final : public SolverInterface {
     return std::nullopt;
   }
 
-  /// An observer sees x stay put until there is a better one.
-  THALWEG_COLD void rescue(const RightSides& b, Index k, const Tolerances& tolerances,
-                           Observer& observer) {
-    const Count left = options_.maxiter.value_or(unlimited) - iterations();
-    if (left == 0) return;
+  /// Takes each column that needs it up the ladder. An observer sees x stay put until there is a
+  /// better one.
+  void climb(const RightSides& b, Count maxiter, Observer& observer) {
+    const auto* kind = std::get_if<Precondition>(&options_.precondition);
+    const bool is_automatic = kind != nullptr && *kind == Precondition::automatic;
+    std::optional<Status> limit;
+    for (Index k = 0; k < b.columns; ++k) {
+      Column& column = loop().columns()[k];
+      const Count left = maxiter - (options_.maxiter ? iterations() : 0);
+      if (left == 0 || !Ladder::is_needed(column, *engine_->system, is_automatic)) continue;
+      if (!limit) limit = climb(b, k, left, observer);
+      if (limit) column.status = limit;
+    }
+  }
+
+  /// Returns the limit that it met, if any.
+  THALWEG_COLD std::optional<Status> climb(const RightSides& b, Index k, Count left,
+                                           Observer& observer) {
     Column& column = loop().columns()[k];
     Vector start(space_.size());
     b.read(k, column.b, start);
-    Rescue attempt(space_, *engine_->system, timer_, tolerances, left, [&](Count more) {
-      ++overtime_.iterations;
-      overtime_.products += more;
-      return notify(observer);
-    });
-    attempt.run(column, start);
-    overtime_.is_plain = overtime_.is_plain || attempt.is_plain();
+    Ladder ladder(space_, *engine_->system, timer_, loop().iterations(), left, overtime_.products,
+                  [&] {
+                    ++overtime_.iterations;
+                    return notify(observer);
+                  });
+    try {
+      ladder.climb(column, start);
+    } catch (const Halt& reason) {
+      return reason.status;
+    } catch (...) {
+      column.status = Status::stopped;  // for `abandon`
+      throw;
+    }
+    overtime_.is_plain = overtime_.is_plain || ladder.is_plain();
+    return std::nullopt;
   }
 
   template <class Result>

@@ -24,7 +24,8 @@ class SolverInterface : public Interface {
 
   /// Prepares for an `update`, by which time the old matrix may be gone.
   virtual void keep() = 0;
-  virtual void update(MatrixView a) = 0;
+  /// If A is refused, the old matrix stays in use, unless A has taken its place in memory.
+  virtual void update(MatrixView a, bool is_in_place) = 0;
 
   /// Takes all but what a solver is made with: precondition, precision, threads, comm, near_null.
   virtual void set_limits(SolveOptions options) = 0;

@@ -6,6 +6,7 @@
 #include "thalweg/linear/estimates.hpp"
 #include "thalweg/linear/options.hpp"
 #include "thalweg/operators/operator.hpp"
+#include "thalweg/preconditioners/candidate.hpp"
 #include "thalweg/run/space.hpp"
 #include "thalweg/run/timer.hpp"
 
@@ -22,8 +23,8 @@ struct Pace {
 /// The operator and the preconditioner that CG iterates with. In this base they are fixed.
 class WorkingSystem : public Interface {
  public:
-  WorkingSystem(Operator& matrix, Operator* preconditioner)
-      : matrix_(matrix), working_(&matrix), preconditioner_(preconditioner) {}
+  WorkingSystem(Operator& matrix, Operator* preconditioner, Reach reach = Reach::neighbours)
+      : matrix_(matrix), working_(&matrix), preconditioner_(preconditioner), reach_(reach) {}
 
   /// The caller's matrix, by which every answer is judged.
   Operator& matrix() const { return matrix_; }
@@ -35,7 +36,11 @@ class WorkingSystem : public Interface {
 
   /// Applies M⁻¹, or is null. One that has a `diagonal` is that diagonal.
   Operator* preconditioner() const { return preconditioner_; }
-  void use_preconditioner(Operator* preconditioner) { preconditioner_ = preconditioner; }
+  Reach reach() const { return reach_; }
+  void use_preconditioner(Operator* preconditioner, Reach reach = Reach::neighbours) {
+    preconditioner_ = preconditioner;
+    reach_ = reach;
+  }
 
   // What a result says was used.
   virtual const char* precondition_name() const { return ""; }
@@ -71,6 +76,7 @@ class WorkingSystem : public Interface {
   Operator& matrix_;
   Operator* working_;
   Operator* preconditioner_;
+  Reach reach_;
   int entry_bytes_ = 8;
 };
 

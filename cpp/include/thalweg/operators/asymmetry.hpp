@@ -27,7 +27,9 @@ template <class Each>
     (j < i ? has_lower : has_upper) = true;
     has_mirror_row = has_mirror_row || i == pair.column;
   });
-  std::string cure = "fill both triangles, or use (A + A.T) / 2 if the difference is noise";
+  std::string cure =
+      "fill both triangles, or use (A + A.T) / 2 if the difference is noise; for an unsymmetric A, "
+      "use SciPy's gmres or spsolve";
   if (has_lower != has_upper) {
     cure.clear();
     append(cure, "only its ", has_lower ? "lower" : "upper",

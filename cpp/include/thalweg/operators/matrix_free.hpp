@@ -64,7 +64,8 @@ class SymmetricMap final : public MatrixFreeOperator {
     const double scale = space_.norm(first_y_) + space_.norm(y) / length;
     first_x_ = first_y_ = Vector();
     require(!(abs(forward - backward) > tolerance * scale), "A is not symmetric: u'Av = ", forward,
-            " but v'Au = ", backward, " for two unit vectors; give a symmetric linear map");
+            " but v'Au = ", backward,
+            " for two unit vectors; give a symmetric linear map, or use SciPy's gmres");
   }
 
  private:

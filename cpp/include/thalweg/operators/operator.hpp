@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "thalweg/core/text.hpp"
@@ -18,6 +19,28 @@ struct Product {
 };
 
 using Products = std::vector<Product>;
+
+/// What the diagonal of a Cholesky factor tells of a matrix that was scaled to a unit diagonal.
+class Pivots {
+ public:
+  /// Takes the reciprocal of a diagonal entry of the factor.
+  void note(double inverse) {
+    largest_inverse_ = max(largest_inverse_, inverse);
+    product_ *= inverse;
+    if (product_ > 1e100) logarithm_ += std::log(std::exchange(product_, 1));
+  }
+
+  /// No eigenvalue need be much smaller, and the least is no larger.
+  double least() const { return 1 / largest_inverse_ / largest_inverse_; }
+  double log_determinant() const { return -2 * (logarithm_ + std::log(product_)); }
+
+  bool is_whole = true;  ///< False if a shift or a pivot was made up, as for a singular matrix.
+
+ private:
+  double largest_inverse_ = 1;
+  double product_ = 1;
+  double logarithm_ = 0;
+};
 
 /// A symmetric linear map. It owns work space, so it serves one run at a time.
 class Operator : public Interface {
@@ -60,6 +83,9 @@ class Operator : public Interface {
 
   /// From now on the entries may differ from those that were checked.
   virtual void distrust_entries() {}
+
+  /// Of one that applies a Cholesky factor's inverse. Else null.
+  virtual const Pivots* pivots() const { return nullptr; }
 
   /// The threads that share a product.
   virtual Team team() const { return {}; }

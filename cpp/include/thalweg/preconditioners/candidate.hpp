@@ -1,11 +1,15 @@
 #pragma once
 
+#include <cstdint>
 #include <memory>
 
 #include "thalweg/preconditioners/costs.hpp"
 #include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
+
+/// How far an error may extend and still show in M⁻¹r at its true size.
+enum class Reach : std::uint8_t { neighbours, parts, exact };
 
 struct BuildSettings {
   int threads = 0;
@@ -52,6 +56,11 @@ class Candidate : public Interface {
 
   /// Whether the last build was in single precision, and the next would be in double.
   virtual bool is_rounded() const { return false; }
+
+  /// Of the last build.
+  virtual Reach reach() const {
+    return is_exact() && !is_rounded() ? Reach::exact : Reach::neighbours;
+  }
 
   /// Whether each rank may build one for its own block.
   virtual bool takes_ranks() const { return true; }

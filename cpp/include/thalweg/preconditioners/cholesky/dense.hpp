@@ -34,6 +34,7 @@ class DenseCholesky final : public Operator {
   }
 
   Index size() const override { return n_; }
+  const Pivots* pivots() const override { return &pivots_; }
 
   /// Factors A + shift·diag(A), from the entries of each row that are on or after the diagonal.
   /// Returns false if that is not positive definite in this precision.
@@ -51,6 +52,9 @@ class DenseCholesky final : public Operator {
       in_strips(columns.end, strip * block * block, timer,
                 [&](Range rows) { finish(rows, columns); });
     }
+    pivots_ = {};
+    pivots_.is_whole = shift == 0;
+    for (Index i = 0; i < n_; ++i) pivots_.note(inverses_[i]);
     return true;
   }
 
@@ -207,6 +211,7 @@ class DenseCholesky final : public Operator {
   Vector scales_;
   Reals storage_;
   Reals inverses_;
+  Pivots pivots_;
   Eigen::Matrix<Real, Eigen::Dynamic, Eigen::Dynamic> work_;
 };
 

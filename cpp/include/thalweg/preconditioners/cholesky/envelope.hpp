@@ -37,12 +37,15 @@ class EnvelopeCholesky final : public Operator {
   }
 
   Index size() const override { return scales_.size(); }
+  const Pivots* pivots() const override { return &pivots_; }
 
   /// Factors A + shift·diag(A). Returns false if that is not positive definite.
   bool factor(double shift, Timer& timer) {
     values_.setZero(ends_.back() + overrun);
     Vector row = Vector::Zero(size() + overrun);
     WorkMeter meter(timer);
+    pivots_ = {};
+    pivots_.is_whole = shift == 0;
     for (int i = 0; i < lower_.size(); ++i) {
       const Range span = envelope(i);
       double* own = entries(i);
@@ -58,7 +61,7 @@ class EnvelopeCholesky final : public Operator {
       }
       for (Index j = span.begin; j < i; ++j) own[j - span.begin] = std::exchange(row[j], 0);
       if (!(pivot > 8 * epsilon)) return false;
-      inverses_[i] = 1 / std::sqrt(pivot);
+      pivots_.note(inverses_[i] = 1 / std::sqrt(pivot));
       meter.add(span.size() * (span.size() + 16) / 4);
     }
     return true;
@@ -102,6 +105,7 @@ class EnvelopeCholesky final : public Operator {
   Vector scales_;
   SparseTriangle lower_;
   Vector inverses_;  ///< Of the factor's diagonal.
+  Pivots pivots_;
   Team team_;
   std::vector<Index> ends_;
   Vector values_;

@@ -22,6 +22,8 @@ class Front {
   static constexpr Index lanes = Pack::width;
 
  public:
+  /// In place of the inverse root of a pivot that is 0. No true one is below 1, or this near it.
+  static constexpr double grounded = 0.5;
   /// With so many rows, a strip stays in the second-level cache.
   static constexpr Index tallest = 384;
 
@@ -223,8 +225,8 @@ class Front {
     double* row = block_row(j);
     double pivot = column(j)[j];
     for (int k = first; k < j; ++k) pivot -= row[k] * row[k];
-    // The rounding of a 0 is replaced by 1, which grounds that unknown.
-    row[j] = pivot > 8 * epsilon ? 1 / std::sqrt(pivot) : 1;
+    // The rounding of a 0 is replaced, which grounds that unknown.
+    row[j] = pivot > 8 * epsilon ? 1 / std::sqrt(pivot) : grounded;
     return pivot > -16 * epsilon * structure_.size();
   }
 

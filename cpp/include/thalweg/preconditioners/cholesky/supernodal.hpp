@@ -46,6 +46,18 @@ class SupernodalFactor {
   /// As `FactorStructure::Supernode` lays them out.
   const double* values() const { return values_.data(); }
 
+  Pivots pivots() const {
+    Pivots found;
+    for (const Supernode& node : structure_->nodes) {
+      for (Index j = 0; j < node.width; ++j) {
+        const double inverse = values_[node.values + j * (j + 3) / 2];
+        found.note(inverse);
+        found.is_whole = found.is_whole && inverse != Front::grounded;
+      }
+    }
+    return found;
+  }
+
   /// Solves for the right-hand side read(i), and calls write(i, xᵢ).
   template <class Read, class Write>
   void solve(const Read& read, const Write& write) {
@@ -219,8 +231,13 @@ class SparseCholesky final : public Operator {
 
   /// Factors A + shift·diag(A). Returns false if that is not positive semidefinite.
   bool factor(RowView a, double shift, Timer& timer) {
-    return factor_.factor({a, scales_.data(), shift}, timer);
+    if (!factor_.factor({a, scales_.data(), shift}, timer)) return false;
+    pivots_ = factor_.pivots();
+    pivots_.is_whole = pivots_.is_whole && shift == 0;
+    return true;
   }
+
+  const Pivots* pivots() const override { return &pivots_; }
 
   void apply(const Vector& x, Vector& y) override {
     factor_.solve([&](Index i) { return scales_[i] * x[i]; },
@@ -230,6 +247,7 @@ class SparseCholesky final : public Operator {
  private:
   Vector scales_;
   SupernodalFactor factor_;
+  Pivots pivots_;
 };
 
 }  // namespace thalweg::detail

@@ -14,6 +14,7 @@ class MultigridCandidate final : public Candidate {
       : near_null_(settings.near_null != nullptr ? *settings.near_null : none_) {}
 
   bool applies(const Operator& a) const override { return has_sparse_rows(a); }
+  Reach reach() const override { return Reach::parts; }
 
   Estimate estimate(Operator& a, const Outlook& outlook, Timer& /*timer*/) override {
     const Costs& costs = outlook.costs;
