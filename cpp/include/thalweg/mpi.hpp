@@ -31,6 +31,7 @@ class MpiCommunicator final : public SharingCommunicator {
     MPI_Comm_set_errhandler(comm_, MPI_ERRORS_ARE_FATAL);  // a lost rank cannot be made up for
     MPI_Comm_rank(comm_, &rank_);
     MPI_Comm_size(comm_, &size_);
+    requests_.reserve(std::size_t{2} * size_);
   }
 
   ~MpiCommunicator() override {
@@ -56,21 +57,39 @@ class MpiCommunicator final : public SharingCommunicator {
                    comm_);
   }
 
-  void exchange(const double* outbox, const Parcels& sent, double* inbox,
-                const Parcels& received) override {
-    requests_.clear();
+  void transpose(const Index* for_each, Index* from_each, Index count) override {
+    MPI_Datatype type = type_of(sizeof(Index));
+    MPI_Alltoall(for_each, narrow(count), type, from_each, narrow(count), type, comm_);
+  }
+
+  void post(const void* outbox, const Parcels& sent, void* inbox, const Parcels& received,
+            int item_bytes) override {
     for (const auto& [rank, first, count] : received) {
-      MPI_Irecv(inbox + first, narrow(count), MPI_DOUBLE, rank, 0, comm_,
+      MPI_Irecv(static_cast<char*>(inbox) + first * item_bytes, narrow(count), type_of(item_bytes), rank, 0, comm_,
                 &requests_.emplace_back());
     }
     for (const auto& [rank, first, count] : sent) {
-      MPI_Isend(outbox + first, narrow(count), MPI_DOUBLE, rank, 0, comm_,
+      MPI_Isend(static_cast<const char*>(outbox) + first * item_bytes, narrow(count), type_of(item_bytes), rank, 0, comm_,
                 &requests_.emplace_back());
     }
+  }
+
+  void wait() override {
     MPI_Waitall(static_cast<int>(requests_.size()), requests_.data(), MPI_STATUSES_IGNORE);
+    requests_.clear();
+  }
+
+  bool allows_threads() const override {
+    int level = MPI_THREAD_SINGLE;
+    MPI_Query_thread(&level);
+    return level >= MPI_THREAD_FUNNELED;
   }
 
  private:
+  static MPI_Datatype type_of(int bytes) {
+    return bytes == 8 ? MPI_UINT64_T : bytes == 4 ? MPI_UINT32_T : MPI_UINT8_T;
+  }
+
   static bool has_ended() {
     int ended = 0;
     MPI_Finalized(&ended);

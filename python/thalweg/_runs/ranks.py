@@ -60,6 +60,7 @@ class Ranks:
             )
         self.comm = comm.Dup()
         self.rank: int = comm.Get_rank()
+        self.requests: list[Any] = []  # the core's messages that are under way
         self.poll: Callable[[], None] | None = None  # the core calls it where an exception is safe
         self._has_failed = False
 

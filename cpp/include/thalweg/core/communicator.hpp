@@ -44,8 +44,18 @@ class Communicator : public Interface {
   /// Fills in the others' slices of `whole`. That of rank k runs from starts[k] to starts[k + 1].
   virtual void gather(double* whole, const std::vector<Index>& starts) = 0;
 
-  virtual void exchange(const double* outbox, const Parcels& sent, double* inbox,
-                        const Parcels& received) = 0;
+  /// Each rank gives `count` figures to every rank, and gets as many from each.
+  virtual void transpose(const Index* for_each, Index* from_each, Index count) = 0;
+
+  /// Starts to exchange items of 1, 4 or 8 bytes. Only the ranks in the parcels take part.
+  virtual void post(const void* outbox, const Parcels& sent, void* inbox, const Parcels& received,
+                    int item_bytes) = 0;
+
+  /// Ends that exchange.
+  virtual void wait() = 0;
+
+  /// Whether MPI was started so that a process may have other threads.
+  virtual bool allows_threads() const = 0;
 
   /// The matrix of which each rank gives its rows, or its operator. The view must outlive it.
   virtual std::unique_ptr<Operator> share(MatrixView& a, Ranks& ranks, int threads) = 0;

@@ -109,6 +109,17 @@ class Ranks {
     }
   }
 
+  /// Runs collective work in which a rank may throw alone, and throws on all if one does. The work
+  /// must take a single `sum` just before any other message. A rank that throws goes straight to
+  /// one, which is then the next for all.
+  template <class Work>
+  THALWEG_COLD void in_step(const Work& work) {
+    has_raised_ = false;
+    attempt(work);
+    if (has_raised_) std::rethrow_exception(std::exchange(failure_, nullptr));
+    any(false);
+  }
+
   /// Starts a run. Each reduction asks `is_late` of every rank.
   void begin(std::function<bool()> is_late) {
     is_late_ = std::move(is_late);
@@ -125,7 +136,7 @@ class Ranks {
   }
 
  private:
-  enum class Blame : std::uint8_t { input, memory, caller };
+  enum class Blame : std::uint8_t { input, memory, time, caller };
 
   void reduce(double* values, Index count, Communicator::Reduction reduction) {
     buffer_.assign(values, values + count);
@@ -141,6 +152,7 @@ class Ranks {
 
   /// A rank that failed throws its own exception, and the others one like that of the first.
   [[noreturn]] void raise() {
+    has_raised_ = true;
     const std::exception_ptr own = std::exchange(failure_, nullptr);
     double lead = own ? count() - rank() : 0;
     comm_->reduce(&lead, 1, Communicator::Reduction::largest);
@@ -163,6 +175,7 @@ class Ranks {
     }
     if (report[0] == static_cast<int>(Blame::input)) throw std::invalid_argument(text);
     if (report[0] == static_cast<int>(Blame::memory)) throw OutOfMemory(text);
+    if (report[0] == static_cast<int>(Blame::time)) throw Halt{Status::max_time};
     throw RankFailure(text);
   }
 
@@ -173,6 +186,8 @@ class Ranks {
       return {Blame::input, error.what()};
     } catch (const std::bad_alloc& error) {
       return {Blame::memory, error.what()};
+    } catch (const Halt&) {
+      return {Blame::time, ""};
     } catch (const std::exception& error) {
       return {Blame::caller, error.what()};
     } catch (...) {
@@ -187,6 +202,7 @@ class Ranks {
   std::vector<double> buffer_;
   std::exception_ptr failure_;
   std::function<bool()> is_late_;
+  bool has_raised_ = false;  ///< On all ranks at once.
   bool late_ = false;
   bool wants_stop_ = false;
   bool stopping_ = false;
@@ -199,7 +215,13 @@ void attempt(Ranks* ranks, const Work& work) {
   ranks->attempt(work);
 }
 
-/// The same, where all ranks throw at once.
+template <class Work>
+void in_step(Ranks* ranks, const Work& work) {
+  if (ranks == nullptr) return work();
+  ranks->in_step(work);
+}
+
+/// The same as `attempt`, where all ranks throw at once.
 template <class Work>
 auto together(Ranks* ranks, const Work& work) {
   return ranks == nullptr ? work() : ranks->together(work);

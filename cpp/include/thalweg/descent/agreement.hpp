@@ -45,7 +45,7 @@ inline void share_options(MinimizeOptions& options, const Objective& objective, 
                        {"xtol", options.xtol},
                        {"maxiter", options.maxiter},
                        {"maxfev", options.maxfev}});
-  options.threads = threads_for_rank(options.threads);
+  options.threads = threads_for_rank(ranks, options.threads);
   auto* schedule = std::get_if<Schedule>(&options.step);
   if (schedule == nullptr || !schedule->size) return;
   schedule->size = [&ranks, own = std::move(schedule->size)](Count k) {

@@ -33,6 +33,23 @@ class RowsOfDense final : public Rows {
     return all;
   }
 
+  RowsWithGhosts with_ghosts(SparseRows<double>& storage) const override {
+    std::vector<Index> ghosts = wanted();
+    const double entries = bytes_of<char>(own_.size(), sides_[1].end);
+    require(entries < most_sparse_entries, "precondition cannot take a matrix this large; use jacobi");
+    require_memory(24 * entries, "precondition", "use jacobi");
+    storage.width = static_cast<int>(ghosts.size());
+    for (Index i = 0; i < own_.size(); ++i) {
+      for (Index j = 0; j < sides_[1].end; ++j) {
+        const Index column = j < own_.begin ? own_.size() + j : j < own_.end ? j - own_.begin : j;
+        if (*address(i, j) != 0) storage.add(column, *address(i, j));
+      }
+      storage.end_row();
+    }
+    if (own_.size() > 0) ghosts.erase(ghosts.begin() + own_.begin, ghosts.begin() + own_.end);
+    return {storage.view(), std::move(ghosts)};
+  }
+
   Index widest_coupling() const override { return sides_[0].size() + sides_[1].size(); }
   double tolerance() const override { return symmetry_tolerance<Scalar>; }
 

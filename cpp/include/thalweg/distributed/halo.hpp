@@ -4,77 +4,133 @@
 #include <limits>
 #include <vector>
 
-#include "thalweg/core/ranks.hpp"
+#include "thalweg/core/buffer.hpp"
+#include "thalweg/distributed/layout.hpp"
 
 namespace thalweg::detail {
 
-/// The plan by which a rank gets the entries of a vector that its rows of A need: its ghosts.
+/// The entries of a vector that a rank has to do with: its own, and after them copies of others',
+/// its ghosts. It is the plan by which the copies are fetched, or are sent home.
+///
+/// A call that takes pointers only talks to the neighbours, and neither allocates nor throws.
 class Halo {
  public:
-  /// Collective. `wanted` lists the ghosts by their places in a whole vector, in rising order.
-  Halo(Ranks& ranks, const std::vector<Index>& wanted)
-      : ranks_(ranks), size_(static_cast<Index>(wanted.size())) {
-    ranks.together([&] {
-      require(size_ <= std::numeric_limits<int>::max(), "A needs ", size_,
-              " entries of x on one rank, more than a message can hold; use more ranks");
-    });
+  /// With no ghosts, for one process.
+  explicit Halo(Index size = 0) : layout_(size) {}
+
+  /// Collective. The ghosts are places in a whole vector, in rising order.
+  Halo(Layout layout, std::vector<Index> ghosts)
+      : layout_(std::move(layout)), ghosts_(std::move(ghosts)) {
+    if (!is_shared()) return;
+    require(ghost_count() <= std::numeric_limits<int>::max(), "A needs ", ghost_count(),
+            " entries of x on one rank, more than a message can hold; use more ranks");
     const auto place = [&](int rank) -> Index {
-      return std::lower_bound(wanted.begin(), wanted.end(), ranks.starts()[rank]) - wanted.begin();
+      return std::lower_bound(ghosts_.begin(), ghosts_.end(), layout_.start(rank)) - ghosts_.begin();
     };
-    Parcels one_each;
-    Vector asking(ranks.count());
-    for (int rank = 0; rank < ranks.count(); ++rank) {
-      const Index count = place(rank + 1) - place(rank);
-      if (count > 0) received_.push_back({rank, place(rank), count});
-      asking[rank] = static_cast<double>(count);
-      one_each.push_back({rank, rank, 1});
-    }
-    Vector asked(ranks.count());
-    ranks.comm().exchange(asking.data(), one_each, asked.data(), one_each);
-
-    Index total = 0;
-    for (int rank = 0; rank < ranks.count(); ++rank) {
-      const auto count = static_cast<Index>(asked[rank]);
-      if (count > 0) sent_.push_back({rank, total, count});
-      total += count;
-    }
-    outbox_.resize(total);
-    const Vector places = Eigen::Map<const Indices>(wanted.data(), size_).cast<double>().matrix();
-    ranks.comm().exchange(places.data(), received_, outbox_.data(), sent_);
-    sources_ = outbox_.array().cast<Index>() - ranks.offset();
-    is_whole_ = !ranks.any(ranks.size() > 0 && size_ < ranks.dimension()) &&
-                ranks.dimension() <= std::numeric_limits<int>::max();
+    std::vector<Index> asking(layout_.parts());
+    for (int rank = 0; rank < layout_.parts(); ++rank) asking[rank] = place(rank + 1) - place(rank);
+    ghost_parcels_ = parcels_of(asking);
+    const std::vector<Index> asked = layout_.transposed(asking);
+    source_parcels_ = parcels_of(asked);
+    sources_.resize(std::accumulate(asked.begin(), asked.end(), Index{0}));
+    box_.resize(sources_.size() * sizeof(double));
+    layout_.meet();
+    exchange(ghosts_.data(), ghost_parcels_, sources_.data(), source_parcels_);
+    for (Index& source : sources_) source -= layout_.first();
   }
 
-  /// The room that the ghosts take.
-  Index size() const { return is_whole_ ? ranks_.dimension() : size_; }
+  const Layout& layout() const { return layout_; }
+  bool is_shared() const { return layout_.is_shared(); }
+  int own() const { return static_cast<int>(layout_.size()); }
+  Index ghost_count() const { return static_cast<Index>(ghosts_.size()); }
+  int width() const { return own() + static_cast<int>(ghost_count()); }
+  const std::vector<Index>& ghosts() const { return ghosts_; }
 
-  /// Collective. Fetches the ghosts of the vector whose slice is x.
-  void fetch(const Vector& x, double* ghosts) {
-    if (is_whole_) {
-      std::copy_n(x.data(), x.size(), ghosts + ranks_.offset());
-      return ranks_.comm().gather(ghosts, ranks_.starts());
-    }
-    for (Index k = 0; k < sources_.size(); ++k) outbox_[k] = x[sources_[k]];
-    ranks_.comm().exchange(outbox_.data(), sent_, ghosts, received_);
+  /// The place in a whole vector of entry j, which is the rank's own or a ghost.
+  Index global(Index j) const { return j < own() ? layout_.first() + j : ghosts_[j - own()]; }
+
+  /// The rank's own entries that are ghosts elsewhere, in the order of the messages.
+  const Buffer<Index>& sources() const { return sources_; }
+  const Parcels& ghost_parcels() const { return ghost_parcels_; }
+  const Parcels& source_parcels() const { return source_parcels_; }
+
+  /// Starts to fetch the ghosts, which are there after `finish`.
+  template <class T>
+  void begin_fetch(const T* own, T* ghosts) {
+    if (is_idle()) return;
+    T* outbox = box<T>();
+    for (std::size_t k = 0; k < sources_.size(); ++k) outbox[k] = own[sources_[k]];
+    layout_.ranks()->comm().post(outbox, source_parcels_, ghosts, ghost_parcels_, sizeof(T));
   }
 
-  /// Collective. The other way: adds what each rank has in its ghosts to their owner's y.
-  void send_home(const double* ghosts, Vector& y) {
-    ranks_.comm().exchange(ghosts, received_, outbox_.data(), sent_);
-    for (Index k = 0; k < sources_.size(); ++k) y[sources_[k]] += outbox_[k];
+  void finish() const {
+    if (!is_idle()) layout_.ranks()->comm().wait();
+  }
+
+  template <class T>
+  void fetch(const T* own, T* ghosts) {
+    begin_fetch(own, ghosts);
+    finish();
+  }
+
+  /// The other way: calls merge(own entry, ghost) for each ghost that a rank has of one.
+  template <class T, class Merge>
+  void send_home(const T* ghosts, T* own, const Merge& merge) {
+    T* inbox = box<T>();
+    exchange(ghosts, ghost_parcels_, inbox, source_parcels_);
+    for (std::size_t k = 0; k < sources_.size(); ++k) merge(own[sources_[k]], inbox[k]);
+  }
+
+  static constexpr auto add = [](auto& own, auto ghost) { own += ghost; };
+  static constexpr auto assign = [](auto& own, auto ghost) { own = ghost; };
+
+  /// Collective. Gives the rank's own entries their ghosts.
+  template <class T>
+  void extend(Buffer<T>& values) {
+    values.resize(width());
+    layout_.meet();
+    fetch(values.data(), values.data() + own());
+  }
+
+  /// Collective. Sends the ghosts home, and drops them.
+  template <class T, class Merge>
+  void fold(Buffer<T>& values, const Merge& merge) {
+    layout_.meet();
+    send_home(values.data() + own(), values.data(), merge);
+    values.resize(own());
+  }
+
+  template <class T>
+  void exchange(const T* outbox, const Parcels& sent, T* inbox, const Parcels& received) const {
+    if (sent.empty() && received.empty()) return;
+    layout_.ranks()->comm().post(outbox, sent, inbox, received, sizeof(T));
+    layout_.ranks()->comm().wait();
   }
 
  private:
-  using Indices = Eigen::Array<Index, Eigen::Dynamic, 1>;
+  static Parcels parcels_of(const std::vector<Index>& counts) {
+    Parcels parcels;
+    Index first = 0;
+    for (int rank = 0; rank < static_cast<int>(counts.size()); first += counts[rank++]) {
+      if (counts[rank] > 0) parcels.push_back({rank, first, counts[rank]});
+    }
+    return parcels;
+  }
 
-  Ranks& ranks_;
-  Index size_;
-  Parcels received_;
-  Parcels sent_;
-  Indices sources_;  ///< The entry of the slice that goes to each place in the outbox.
-  Vector outbox_;
-  bool is_whole_ = false;  ///< Everyone wants everything, which one collective call does best.
+  bool is_idle() const { return ghosts_.empty() && sources_.empty(); }
+
+  template <class T>
+  T* box() {
+    static_assert(sizeof(T) <= sizeof(double));
+    return static_cast<T*>(static_cast<void*>(box_.data()));
+  }
+
+  Layout layout_;
+  std::vector<Index> ghosts_;
+  Buffer<Index> sources_;
+  Parcels ghost_parcels_;
+  Parcels source_parcels_;
+  Buffer<unsigned char> box_;  ///< An entry for each source.
 };
 
 }  // namespace thalweg::detail

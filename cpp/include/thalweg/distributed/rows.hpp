@@ -18,6 +18,9 @@ class Rows : public Interface {
   /// The columns that the ghosts stand for, in rising order.
   virtual std::vector<Index> wanted() const = 0;
 
+  /// See `Operator::own_rows`.
+  virtual RowsWithGhosts with_ghosts(SparseRows<double>& storage) const = 0;
+
   /// The most entries of the coupling in one row.
   virtual Index widest_coupling() const = 0;
 

@@ -17,8 +17,13 @@ class SharedMatrix final : public Operator {
   SharedMatrix(RowsHandle rows, Ranks& ranks, int threads)
       : rows_(std::move(rows)),
         block_(rows_->block()),
-        halo_(ranks, rows_->wanted()),
-        ghosts_(halo_.size(), 1) {
+        ranks_(ranks) {
+    ranks.in_step([&] {
+      halo_ = Halo({&ranks, ranks.starts()}, rows_->wanted());
+      is_whole_ = !ranks.any(ranks.size() > 0 && halo_.ghost_count() < ranks.dimension()) &&
+                  ranks.dimension() <= std::numeric_limits<int>::max();
+      ghosts_.resize(is_whole_ ? ranks.dimension() : halo_.ghost_count(), 1);
+    });
     require_symmetric(ranks);
     ranks.together([&] {
       if (is_rough()) symmetric_block_.emplace(block_, threads);
@@ -28,6 +33,7 @@ class SharedMatrix final : public Operator {
   Index size() const override { return block_.size(); }
   const Vector* diagonal() const override { return block_.diagonal(); }
   Operator* own_block() override { return is_rough() ? &*symmetric_block_ : &block_; }
+  RowsWithGhosts own_rows(SparseRows<double>& storage) const override { return rows_->with_ghosts(storage); }
   Asymmetry asymmetry() const override { return asymmetry_; }
   void distrust_entries() override { block_.distrust_entries(); }
   Team team() const override { return block_.team(); }
@@ -40,9 +46,10 @@ class SharedMatrix final : public Operator {
       apply_as_given(single_);
       return std::nullopt;
     }
-    halo_.fetch(x, ghosts_.data());
+    begin_fetch(x, ghosts_.data());
     const Product product{&x, &y};
     const std::optional<double> within = block_.apply_with_dot(x, y);
+    finish_fetch();
     const std::optional<double> beside = rows_->add_coupling(ghosts_, &product, 1);
     return within && beside ? std::optional(*within + *beside) : std::nullopt;
   }
@@ -61,10 +68,23 @@ class SharedMatrix final : public Operator {
   /// The mean of the coupling and its mirror image is on no rank, so CG then runs on A as given.
   bool is_rough() const { return asymmetry_.rough_pairs > 0; }
 
+  void begin_fetch(const Vector& x, double* ghosts) {
+    if (!is_whole_) return halo_.begin_fetch(x.data(), ghosts);
+    std::copy_n(x.data(), x.size(), ghosts + ranks_.offset());
+    ranks_.comm().gather(ghosts, ranks_.starts());
+  }
+
+  void finish_fetch() const {
+    if (!is_whole_) halo_.finish();
+  }
+
   void add_coupling(const Products& products) {
     in_batches(products, [this](const Product* batch, Index count) {
-      if (ghosts_.cols() < count) ghosts_.resize(halo_.size(), count);
-      for (Index k = 0; k < count; ++k) halo_.fetch(*batch[k].in, ghosts_.col(k).data());
+      if (ghosts_.cols() < count) ghosts_.resize(ghosts_.rows(), count);
+      for (Index k = 0; k < count; ++k) {
+        begin_fetch(*batch[k].in, ghosts_.col(k).data());
+        finish_fetch();
+      }
       rows_->add_coupling(ghosts_, batch, count);
     });
   }
@@ -81,7 +101,7 @@ class SharedMatrix final : public Operator {
     Vector backward = Vector::Zero(size());
     ghosts_.setZero();
     rows_->add_transposed(probe, ghosts_.data());
-    halo_.send_home(ghosts_.data(), backward);
+    halo_.send_home(ghosts_.data(), backward.data(), Halo::add);
 
     ranks.together([&] {
       for (Index i = 0; i < size(); ++i) {
@@ -114,7 +134,9 @@ class SharedMatrix final : public Operator {
 
   RowsHandle rows_;
   Operator& block_;
+  Ranks& ranks_;
   Halo halo_;
+  bool is_whole_ = false;  ///< Everyone wants everything, which one collective call does best.
   Matrix ghosts_;
   Asymmetry asymmetry_;
   std::optional<SymmetricPart> symmetric_block_;

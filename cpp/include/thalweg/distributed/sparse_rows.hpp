@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "thalweg/distributed/index_set.hpp"
 #include "thalweg/distributed/rows.hpp"
 #include "thalweg/operators/sparse.hpp"
 
@@ -17,23 +18,38 @@ class RowsOfSparse final : public Rows {
   RowsOfSparse(SparseView<Int> rows, const Ranks& ranks, int threads, double tolerance)
       : rows_(SortedLines<Int>::is_needed(rows) ? sorted_.copy(rows) : rows),
         tolerance_(tolerance),
+        first_(ranks.offset()),
         block_(find_block(ranks.offset()), true, threads, tolerance) {
+    std::vector<Index> columns;
     for (const Index i : coupled_) {
-      for_coupling(i, [&](Index k) { wanted_.push_back(rows_.indices[k]); });
+      for_coupling(i, [&](Index k) { columns.push_back(rows_.indices[k]); });
       widest_ = max<Index>(widest_, rows_.line(i).size() - (ends_[i] - starts_[i]));
     }
-    slots_ = wanted_;
-    std::sort(wanted_.begin(), wanted_.end());
-    wanted_.erase(std::unique(wanted_.begin(), wanted_.end()), wanted_.end());
-    wanted_.shrink_to_fit();
-    for (Int& slot : slots_) {
-      const auto found = std::lower_bound(wanted_.begin(), wanted_.end(), slot);
-      slot = static_cast<Int>(found - wanted_.begin());
-    }
+    slots_.assign(columns.begin(), columns.end());
+    const IndexSet ghosts(std::move(columns));
+    for (Int& slot : slots_) slot = static_cast<Int>(ghosts.place(slot));
+    wanted_.assign(ghosts.members().begin(), ghosts.members().end());
   }
 
   Operator& block() override { return block_; }
   std::vector<Index> wanted() const override { return {wanted_.begin(), wanted_.end()}; }
+
+  /// The values stay where they are.
+  RowsWithGhosts with_ghosts(SparseRows<double>& storage) const override {
+    require(static_cast<double>(rows_.entries()) < most_sparse_entries,
+            "precondition cannot take so many entries on one rank; use more ranks");
+    const auto n = static_cast<int>(rows_.lines);
+    storage.starts.assign(rows_.starts, rows_.starts + n + 1);
+    storage.columns.resize(rows_.entries());
+    for (Index k = 0; k < rows_.entries(); ++k)
+      storage.columns[k] = static_cast<int>(rows_.indices[k] - first_);
+    const Int* slot = slots_.data();
+    for (const Index i : coupled_)
+      for_coupling(i, [&](Index k) { storage.columns[k] = n + static_cast<int>(*slot++); });
+    const int width = n + static_cast<int>(wanted_.size());
+    return {{n, width, storage.starts.data(), storage.columns.data(), rows_.values}, wanted()};
+  }
+
   Index widest_coupling() const override { return widest_; }
   double tolerance() const override { return tolerance_; }
 
@@ -86,6 +102,7 @@ class RowsOfSparse final : public Rows {
   SortedLines<Int> sorted_;
   SparseView<Int> rows_;
   double tolerance_;
+  Index first_;
   std::vector<Int> starts_;  ///< Of each row's run within the block.
   std::vector<Int> ends_;
   std::vector<Int> coupled_;  ///< The rows with entries outside it.

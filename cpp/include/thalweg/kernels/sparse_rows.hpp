@@ -22,6 +22,8 @@ struct RowsView {
   const Real* values = nullptr;
 
   int entries() const { return starts[size]; }
+  double mean_length() const { return entries() / std::max(1.0, 1.0 * size); }
+  RowsView first_rows(int count) const { return {count, width, starts, columns, values}; }
   int length(Index i) const { return starts[i + 1] - starts[i]; }
 
   /// Calls body(column, value) for each entry of row i.
@@ -111,6 +113,18 @@ SparseRows<Real> transposed(RowsView<Real> a, Team team = {}) {
   });
   t.starts.pop_back();
   return t;
+}
+
+/// A row for each label, which lists the indices that have it. A negative label is none.
+template <class Label>
+SparseRows<float> members_of(const Buffer<Label>& labels, int count) {
+  SparseRows<float> rows;
+  rows.width = count;
+  for (const Label label : labels) {
+    if (label >= 0) rows.add(label, 1);
+    rows.end_row();
+  }
+  return transposed(rows.view());
 }
 
 /// Adds up multiples of sparse rows (Gustavson, 1978), with no branch for each entry.

@@ -15,8 +15,8 @@
 namespace thalweg::detail {
 
 /// Chooses what CG iterates with. It starts cheap, and moves up to a stronger preconditioner when
-/// that costs less than the iterations that are left. In a shared run each rank builds for its own
-/// block, and all change together, by the estimates of the slowest.
+/// that costs less than the iterations that are left. In a shared run all ranks change
+/// together, by the estimates of the slowest.
 class Chooser final : public WorkingSystem {
  public:
   Chooser(Operator& a, const SystemRequest& request, const Space& space, Timer& timer)
@@ -25,7 +25,7 @@ class Chooser final : public WorkingSystem {
         space_(space),
         timer_(timer),
         settings_{request.threads, request.precision != Precision::full && !space.is_shared(),
-                  request.near_null},
+                  request.near_null, space.ranks()},
         rounding_(a, request.precision, request.threads) {
     if (const auto* map = std::get_if<LinearMap>(&request.precondition)) {
       adopt("operator", together(space.ranks(), [&] {
@@ -41,7 +41,7 @@ class Chooser final : public WorkingSystem {
     for (std::size_t k = 0; k < registry.size(); ++k) {
       if (registry.at(k).kind != kind) continue;
       require_entries(a.diagonal() != nullptr);
-      require(!space.is_shared() || candidate(k).takes_ranks(), "precondition ",
+      require(!space.is_shared() || candidate(k).on_ranks() != Candidate::OnRanks::refused, "precondition ",
               registry.at(k).name, " cannot be used with comm; use auto");
       requested_ = k;
     }
@@ -160,6 +160,11 @@ class Chooser final : public WorkingSystem {
     return *made;
   }
 
+  /// Whether it is for the whole matrix, and not only for the rank's block.
+  bool spans(std::size_t k) {
+    return !space_.is_shared() || candidate(k).on_ranks() == Candidate::OnRanks::spans;
+  }
+
   bool has_rounded_factor() { return current_ != nobody && candidate(current_).is_rounded(); }
 
   /// A constant diagonal changes nothing, and would only be read in each iteration.
@@ -211,9 +216,10 @@ class Chooser final : public WorkingSystem {
       current_ = nobody;
     }
     std::unique_ptr<Operator> made;
-    const bool has_failed =
-        slowest<1>([&](double* failed) {
-          made = chosen.build(block_, Costs(block_, pace.columns), is_requested, timer_);
+    const auto make = [&](Operator& a) { made = chosen.build(a, Costs(block_, pace.columns), is_requested, timer_); };
+    if (spans(k)) in_step(space_.ranks(), [&] { make(matrix()); });
+    const bool has_failed = slowest<1>([&](double* failed) {
+          if (!spans(k)) make(block_);
           *failed = made ? 0 : 1;
         })[0] > 0;
     if (has_failed && (is_requested || chosen.is_exact()))
@@ -221,7 +227,7 @@ class Chooser final : public WorkingSystem {
     is_tried_.at(k) = true;
     if (has_failed) return;
     adopt(registry.at(k).name, made ? std::move(made) : std::make_unique<Jacobi>(Vector()),
-          space_.is_shared() ? Reach::neighbours : chosen.reach());
+          spans(k) ? chosen.reach() : Reach::neighbours);
     current_ = k;
     application_ = applications_.at(k);
     requested_ = nobody;
@@ -243,7 +249,7 @@ class Chooser final : public WorkingSystem {
   bool is_open(std::size_t k) {
     if (k == current_) return has_rounded_factor();
     return is_automatic_ && !is_tried_.at(k) && candidate(k).applies(block_) &&
-           (!space_.is_shared() || candidate(k).takes_ranks());
+           (!space_.is_shared() || candidate(k).on_ranks() != Candidate::OnRanks::refused);
   }
 
   /// Of the rank's part of a product and the vector work.
@@ -263,7 +269,7 @@ class Chooser final : public WorkingSystem {
   /// The cost of the rest of the run with candidate k, or infinity.
   double cost_with(std::size_t k, const Estimate& estimate, const Outlook& outlook) {
     const double bytes = candidate(k).is_exact() ? 8 : rounding_.bytes();
-    const double iterations = max(estimate.iterations, least_iterations(outlook.iterations));
+    const double iterations = max(estimate.iterations, spans(k) ? 0 : least_iterations(outlook.iterations));
     const double each = iteration_cost(outlook.costs, bytes) + estimate.application;
     return estimate.setup + outlook.solves * iterations * each;
   }

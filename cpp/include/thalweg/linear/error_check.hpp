@@ -44,7 +44,7 @@ class ErrorCheck {
     const double widest = determined * (m == nullptr ? scaling_.unevenness() : 1);
     if (!(ritz.high < widest * ritz.low)) return 0;
     if (m == nullptr) return space_.norm(column.q, infinity) / ritz.low;
-    if (m->diagonal() == nullptr) weigh_rounding(column, *m);
+    weigh_rounding(column, *m);
     // The last direction has in it whatever M⁻¹r still has.
     if (column.scale * space_.norm(column.p, infinity) <= enough * ritz.low) return 0;
     m->apply(column.q, column.z);

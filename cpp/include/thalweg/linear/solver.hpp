@@ -136,7 +136,7 @@ class SystemSolver final : public SolverInterface {
     require(options.precision != Precision::mixed,
             "precision mixed cannot be used with comm; use auto or double");
     options.max_time = -ranks_.largest(-options.max_time);  // a rank factors by its own clock
-    options.threads = threads_for_rank(options.threads);
+    options.threads = threads_for_rank(ranks_, options.threads);
     return options;
   }
 

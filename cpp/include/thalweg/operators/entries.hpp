@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "thalweg/kernels/sparse_rows.hpp"
 
@@ -64,6 +65,12 @@ struct SparseTriangle : SparseRows<double> {
 struct Fill {
   double entries = 0;
   double work = 0;  ///< Multiplications.
+};
+
+/// A rank's rows of a matrix. The first columns are its own, and the rest are these ghosts.
+struct RowsWithGhosts {
+  RowView rows;
+  std::vector<Index> ghosts;
 };
 
 class SparseEntries {

@@ -72,6 +72,9 @@ class Operator : public Interface {
   /// Of a matrix that is spread over ranks, this one's square block on the diagonal. Else null.
   virtual Operator* own_block() { return nullptr; }
 
+  /// Of such a matrix, this rank's rows. What they cannot share with it goes in `storage`.
+  virtual RowsWithGhosts own_rows(SparseRows<double>& /*storage*/) const { return {}; }
+
   /// Of the entries as they were given.
   virtual Asymmetry asymmetry() const { return {}; }
 

@@ -15,6 +15,7 @@ struct BuildSettings {
   int threads = 0;
   bool may_round = false;  ///< Whether a dense factor may be in single precision.
   const Matrix* near_null = nullptr;
+  Ranks* ranks = nullptr;
 };
 
 /// What a run is expected to cost as it is going, in the units of `Costs`.
@@ -62,8 +63,10 @@ class Candidate : public Interface {
     return is_exact() && !is_rounded() ? Reach::exact : Reach::neighbours;
   }
 
-  /// Whether each rank may build one for its own block.
-  virtual bool takes_ranks() const { return true; }
+  /// What it does in a shared run. One that spans the ranks is built by all together, empty ones
+  /// too, within `Ranks::in_step`.
+  enum class OnRanks : std::uint8_t { refused, each_block, spans };
+  virtual OnRanks on_ranks() const { return OnRanks::each_block; }
 };
 
 }  // namespace thalweg::detail

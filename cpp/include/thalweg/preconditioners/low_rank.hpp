@@ -97,7 +97,7 @@ class LowRankCandidate final : public Candidate {
   explicit LowRankCandidate(int threads) : threads_(threads) {}
 
   bool applies(const Operator& a) const override { return a.dense_rows() != nullptr; }
-  bool takes_ranks() const override { return false; }
+  OnRanks on_ranks() const override { return OnRanks::refused; }
 
   /// Where its first steps look promising, it typically leaves a quarter of the iterations.
   Estimate estimate(Operator& /*a*/, const Outlook& outlook, Timer& /*timer*/) override {

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdint>
 
+#include "thalweg/distributed/halo.hpp"
 #include "thalweg/kernels/sparse_rows.hpp"
 #include "thalweg/run/space.hpp"
 
@@ -48,29 +49,31 @@ struct BreadthFirst {
   int widest = 0;  ///< The most unknowns in one level. A level separates the graph.
 };
 
-/// The share of the entries that are far from the diagonal.
-inline double far_share(RowView a) {
+/// The share of the entries that are far from the diagonal. Collective.
+inline double far_share(RowView a, const Halo& halo) {
   double distant = 0;
   double all = 1;
+  const Index far = halo.layout().total() / 16;
   sample_rows(a, [&](int i) {
     all += a.length(i);
-    a.each(i, [&](int j, double /*value*/) { distant += abs(i - j) > a.size / 16 ? 1 : 0; });
+    a.each(i, [&](int j, double /*value*/) { distant += abs(halo.global(i) - halo.global(j)) > far ? 1 : 0; });
   });
-  return distant / all;
+  distant = halo.layout().sum(distant);
+  return distant / halo.layout().sum(all);
 }
 
 /// How the unknowns of a vector problem are numbered: node by node, or field by field.
 struct FieldLayout {
   int count = 1;
   bool is_stacked = false;
-  int size = 0;
+  Index size = 0;
 
-  int field(int i) const { return is_stacked ? i / (size / count) : i % count; }
-  int node(int i) const { return is_stacked ? i % (size / count) : i / count; }
+  std::uint8_t field(Index i) const { return is_stacked ? i / (size / count) : i % count; }
+  Index node(Index i) const { return is_stacked ? i % (size / count) : i / count; }
 
   /// A constant in one field exerts no force on another, so away from the boundary a row's entries
   /// in each other field add up to 0.
-  bool fits(RowView a) const {
+  bool fits(RowView a, const Halo& halo) const {
     int votes = 0;
     sample_rows(a, [&](int i) {
       std::array<double, most> sums{};
@@ -78,28 +81,30 @@ struct FieldLayout {
       double total = 0;
       a.each(i, [&](int j, double value) {
         total += abs(value);
-        if (field(j) == field(i)) return;
-        sums.at(field(j)) += value;
+        if (field(halo.global(j)) == field(halo.global(i))) return;
+        sums.at(field(halo.global(j))) += value;
         coupling += abs(value);
       });
       const auto vanishes = [&](double sum) { return abs(sum) < 1e-3 * coupling; };
       if (coupling > 1e-6 * total)
         votes += std::all_of(sums.begin(), sums.end(), vanishes) ? 2 : -1;
     });
-    return votes > 0;
+    return halo.layout().sum(votes) > 0;
   }
 
   static constexpr int most = 6;  // displacements and rotations
 };
 
-inline FieldLayout find_fields(RowView a) {
+/// Collective.
+inline FieldLayout find_fields(RowView a, const Halo& halo) {
+  const Index size = halo.layout().total();
   for (int count = FieldLayout::most; count > 1; --count) {
     for (const bool is_stacked : {false, true}) {
-      const FieldLayout layout{count, is_stacked, a.size};
-      if (a.size % count == 0 && layout.fits(a)) return layout;
+      const FieldLayout layout{count, is_stacked, size};
+      if (size % count == 0 && layout.fits(a, halo)) return layout;
     }
   }
-  return {1, false, a.size};
+  return {1, false, size};
 }
 
 }  // namespace thalweg::detail

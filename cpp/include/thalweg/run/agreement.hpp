@@ -55,7 +55,8 @@ inline void require_same(Ranks& ranks, std::initializer_list<Setting> settings) 
 }
 
 /// The ranks of a machine usually fill its cores, so each takes one unless told otherwise.
-inline int threads_for_rank(int threads) {
+inline int threads_for_rank(const Ranks& ranks, int threads) {
+  if (!ranks.comm().allows_threads()) return 1;
   if (threads != 0) return threads;
   return std::getenv("OMP_NUM_THREADS") != nullptr ? default_threads() : 1;
 }

@@ -4,7 +4,9 @@
 #include <atomic>
 #include <cstdint>
 
+#include "thalweg/distributed/spread_rows.hpp"
 #include "thalweg/preconditioners/multigrid/builder.hpp"
+#include "thalweg/run/space.hpp"
 
 namespace thalweg::detail {
 
@@ -12,8 +14,8 @@ namespace thalweg::detail {
 /// in Ruge and Stüben (1987). Judging each row by itself keeps aggregates from crossing a jump.
 class Strength {
  public:
-  /// `fields` may be empty. An unknown whose scale is 0 is left out.
-  Strength(RowView a, const Buffer<std::uint8_t>& fields, const double* scales, double theta,
+  /// `fields` may be empty. An unknown whose scale is 0 is left out. Collective.
+  Strength(RowView a, Halo& halo, const Buffer<std::uint8_t>& fields, const double* scales, double theta,
            const RowBuilder& builder)
       : a_(a), fields_(fields.empty() ? nullptr : fields.data()), least_(a.size) {
     std::atomic<std::uint64_t> pattern{0};
@@ -27,6 +29,8 @@ class Strength {
       }
       pattern += sum;
     });
+    halo.extend(least_);
+    for (const Index ghost : halo.ghosts()) pattern = 3 * pattern + ghost;
     fingerprint_ = pattern;
   }
 
@@ -61,17 +65,33 @@ class Strength {
   std::uint64_t fingerprint_ = 0;
 };
 
+/// Says which ranks own a coarse level. One that is too small to repay the messages goes to fewer.
+struct Gathering {
+  double least_rows = 1;  ///< For a rank.
+  double last_size = 0;   ///< Of a level that is factored, and so must be on one.
+
+  /// Given the layout in which each has the unknowns that it made.
+  Layout operator()(const Layout& made) const {
+    const auto size = static_cast<double>(made.total());
+    const auto owners = static_cast<Index>(size <= last_size ? 1 : max(size / least_rows, 1.0));
+    return owners < made.parts() ? made.evenly_on(owners) : made;
+  }
+};
+
 /// Disjoint neighbourhoods (Vaněk, Mandel and Brezina, 1996), which become the coarse unknowns.
+/// They are sown within each run of rows, and the unknowns that are left join them across any border.
 class Aggregates {
  public:
   static constexpr int none = -1;
 
-  Aggregates(const Strength& strength, const RowBuilder& builder)
+  /// Collective.
+  Aggregates(const Strength& strength, Halo& halo, const Gathering& gathering, const RowBuilder& builder)
       : fingerprint(strength.fingerprint()) {
     const RowView a = strength.matrix();
     Buffer<int> seeded(a.size);
     builder.for_runs(a, [&](Range rows) { seed(strength, rows, seeded); });
-    of.resize(a.size);
+    if (halo.is_shared()) seed_across(strength, halo, seeded);
+    of.assign(a.width, none);
     builder.for_rows(a, [&](int i) {
       of[i] = seeded[i] != unclaimed ? seeded[i] : strongest(strength, i, seeded);
     });
@@ -79,19 +99,74 @@ class Aggregates {
       if (of[i] == unclaimed) take_leftover(strength, i);
     }
     // They have gone by the indices of their roots so far.
+    int count = 0;
     for (int i = 0; i < a.size; ++i) {
       seeded[i] = count;
       count += of[i] == i ? 1 : 0;
     }
+    if (halo.is_shared()) {
+      number_across(halo, seeded, halo.layout().with_own(count), gathering);
+      return;
+    }
     builder.for_rows(a, [&](int i) { of[i] = of[i] == none ? none : seeded[of[i]]; });
+    coarse = Halo(count);
   }
 
-  Buffer<int> of;  ///< The aggregate of each unknown.
-  int count = 0;
+  Buffer<int> of;  ///< The aggregate of each unknown and ghost, as an entry of `coarse`.
+  Halo coarse;
   std::uint64_t fingerprint;  ///< Of the strength that they come from.
 
  private:
   static constexpr int unclaimed = -2;
+
+  /// Where the strong connections all cross ranks, the roots are an independent set (Luby, 1986).
+  /// A ghost that is in an aggregate stands for its root.
+  static void seed_across(const Strength& strength, Halo& halo, Buffer<int>& roots) {
+    constexpr int rounds = 3;
+    const RowView a = strength.matrix();
+    const auto hear = [&] {
+      halo.extend(roots);
+      for (int j = a.size; j < a.width; ++j) roots[j] = roots[j] >= 0 ? j : roots[j];
+    };
+    Buffer<double> tickets;
+    for (int round = 0; round < rounds; ++round) {
+      hear();
+      std::vector<int> lonely;
+      for (int i = 0; i < a.size; ++i) {
+        if (roots[i] == unclaimed && strongest(strength, i, roots) == unclaimed) lonely.push_back(i);
+      }
+      tickets.assign(a.size, 0);
+      for (const int i : lonely) tickets[i] = abs(scatter(halo.global(i), round));
+      halo.extend(tickets);
+      for (const int i : lonely) {
+        bool crosses = false;
+        bool wins = true;
+        a.each(i, [&](int j, double value) {
+          if (!strength.depends(i, j, value)) return;
+          crosses = crosses || j >= a.size;
+          wins = wins && tickets[i] > tickets[j];
+        });
+        if (crosses && wins) roots[i] = i;
+      }
+    }
+    hear();
+  }
+
+  void number_across(Halo& halo, const Buffer<int>& numbers, const Layout& made, const Gathering& gathering) {
+    const int n = halo.own();
+    Buffer<Index> places(n);
+    for (int i = 0; i < n; ++i) places[i] = of[i] >= 0 && of[i] < n ? made.first() + numbers[of[i]] : none;
+    halo.extend(places);
+    for (int i = 0; i < n; ++i) places[i] = of[i] >= n ? places[of[i]] : places[i];
+    halo.extend(places);
+    const ColumnNumbers number(gathering(made), [&](const auto& note) {
+      for (const Index place : places) {
+        if (place != none) note(place);
+      }
+    });
+    for (int i = 0; i < halo.width(); ++i) of[i] = places[i] == none ? none : number(places[i]);
+    coarse = number.halo();
+  }
 
   /// A root takes all that depend on it, if those that it also depends on are still free.
   static void seed(const Strength& strength, Range rows, Buffer<int>& roots) {

@@ -11,9 +11,10 @@ namespace thalweg::detail {
 class MultigridCandidate final : public Candidate {
  public:
   explicit MultigridCandidate(const BuildSettings& settings)
-      : near_null_(settings.near_null != nullptr ? *settings.near_null : none_) {}
+      : near_null_(settings.near_null != nullptr ? *settings.near_null : none_), ranks_(settings.ranks != nullptr && settings.ranks->count() > 1 ? settings.ranks : nullptr) {}
 
   bool applies(const Operator& a) const override { return has_sparse_rows(a); }
+  OnRanks on_ranks() const override { return OnRanks::spans; }
   Reach reach() const override { return Reach::parts; }
 
   Estimate estimate(Operator& a, const Outlook& outlook, Timer& /*timer*/) override {
@@ -31,7 +32,7 @@ class MultigridCandidate final : public Candidate {
     // hubs, so there it waits for a later one.
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
-    const double on_a_cube = 0.45 * std::cbrt(costs.n) * outlook.digits * costs.iteration();
+    const double on_a_cube = 0.45 * std::cbrt(ranks_ != nullptr ? static_cast<double>(ranks_->dimension()) : costs.n) * outlook.digits * costs.iteration();
     const bool may_be_short = hardness_->iterations * on_a_cube < total || hardness_->setup > 2;
     return may_be_short && outlook.spent < 0.6 * total ? Estimate{} : estimate;
   }
@@ -39,11 +40,12 @@ class MultigridCandidate final : public Candidate {
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,
                                   Timer& timer) override {
     SparseRows<double> storage;
-    const RowView rows = rows_of(a, storage);
+    RowsWithGhosts own = ranks_ != nullptr ? a.own_rows(storage) : RowsWithGhosts{rows_of(a.own_block() != nullptr ? *a.own_block() : a, storage), {}};
+    const Layout layout = ranks_ != nullptr ? Layout(ranks_, ranks_->starts()) : Layout(a.size());
     require_memory(bytes(costs), "precondition amg", "use jacobi");
     // Each lane has work space the size of a vector.
     const Team team{static_cast<int>(costs.lanes)};
-    auto hierarchy = HierarchyBuilder(plan_, team, timer).build(rows, near_null_);
+    auto hierarchy = HierarchyBuilder(plan_, team, timer).build(own.rows, {layout, std::move(own.ghosts)}, near_null_);
     return hierarchy ? std::make_unique<Multigrid>(std::move(*hierarchy)) : nullptr;
   }
 
@@ -63,7 +65,7 @@ class MultigridCandidate final : public Candidate {
   /// Positive entries within a field are the sign of high-order elements or a fourth-order
   /// equation, whose smooth errors are not nearly constant.
   Hardness hardness(RowView a) const {
-    const FieldLayout layout = find_fields(a);
+    const FieldLayout layout = find_fields(a, Halo(a.size));
     double shares = 0;
     double lengths = 0;
     double count = 0;
@@ -86,6 +88,7 @@ class MultigridCandidate final : public Candidate {
 
   Matrix none_;
   const Matrix& near_null_;
+  Ranks* ranks_;
   MultigridPlan plan_;
   std::optional<Hardness> hardness_;
 };

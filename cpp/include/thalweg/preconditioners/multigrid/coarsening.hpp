@@ -14,6 +14,7 @@ struct Grid {
   int size() const { return a.size; }
 
   RowView a;
+  Halo halo;  ///< Its columns. The scales and the fields have ghosts too.
   SparseRows<double> storage;   ///< Of `a`, unless that is the caller's.
   Buffer<double> scales;        ///< For a unit diagonal, and 0 for an unknown with no energy.
   Buffer<double> masses;        ///< Σᵢ aᵢᵢ·vᵢ² for each basis vector v. Empty on the finest level.
@@ -23,14 +24,14 @@ struct Grid {
 };
 
 /// The prolongator that is constant on each aggregate.
-inline SparseRows<float> piecewise_constant(const Aggregates& aggregates) {
+inline SpreadRows<float> piecewise_constant(const Aggregates& aggregates, int size) {
   SparseRows<float> p;
-  p.width = aggregates.count;
-  for (const int aggregate : aggregates.of) {
-    if (aggregate != Aggregates::none) p.add(aggregate, 1);
+  p.width = aggregates.coarse.width();
+  for (int i = 0; i < size; ++i) {
+    if (aggregates.of[i] != Aggregates::none) p.add(aggregates.of[i], 1);
     p.end_row();
   }
-  return p;
+  return {std::move(p), aggregates.coarse};
 }
 
 /// The same after a step of Jacobi on the strong entries, with the weak ones added to the diagonal.
@@ -41,8 +42,8 @@ inline std::optional<SparseRows<float>> smoothed_constants(const Strength& stren
   constexpr double weight = 2.0 / 3;
   const RowView a = strength.matrix();
   const int* of = aggregates.of.data();
-  return builder.build<float>(a, 2, aggregates.count, infinity, [&] {
-    return [&, sum = RowSum(aggregates.count)](int i, SparseRows<float>& p) mutable {
+  return builder.build<float>(a, 2, aggregates.coarse.width(), infinity, [&] {
+    return [&, sum = RowSum(aggregates.coarse.width())](int i, SparseRows<float>& p) mutable {
       if (of[i] == Aggregates::none) return;
       double strong = 0;
       double diagonal = 0;
@@ -61,17 +62,23 @@ inline std::optional<SparseRows<float>> smoothed_constants(const Strength& stren
   });
 }
 
-/// The Galerkin product PᵀAP, a row at a time, unless it has more than `most_entries`.
-inline std::optional<Grid> coarse_grid(const Grid& fine, RowsView<float> p, double most_entries,
+/// The Galerkin product PᵀAP, a row at a time, unless it has more than `most_growth` times the
+/// entries of A. Each rank forms the terms of its own rows of A. P gets its ghost rows. Collective.
+inline std::optional<Grid> coarse_grid(const Grid& fine, SpreadRows<float>& prolongator, double most_growth,
                                        const RowBuilder& builder) {
+  add_ghost_rows(prolongator, fine.halo);
   const RowView a = fine.a;
-  const SparseRows<float> restrictor = transposed(p, builder.team(p.entries()));
+  const Layout& layout = fine.halo.layout();
+  const RowsView<float> p = prolongator.rows.view();
+  const SparseRows<float> restrictor = transposed(p.first_rows(a.size), builder.team(p.entries()));
   const RowsView<float> r = restrictor.view();
   Grid coarse;
   coarse.masses.resize(p.width);
-  const double work = 3.0 * a.entries() / a.size;
+  const double work = 3 * a.mean_length();
+  // Near a border, several ranks have a part of one coarse row.
+  const double most_entries = most_growth * (a.entries() + 1 + 8 * a.mean_length() * (a.width - a.size));
   auto product = builder.build<double>(r, work, p.width, most_entries, [&] {
-    return [&, ra = RowSum(a.size), rap = RowSum(p.width)](int row, auto& rows) mutable {
+    return [&, ra = RowSum(a.width), rap = RowSum(p.width)](int row, auto& rows) mutable {
       double mass = 0;
       r.each(row, [&](int i, double weight) {
         ra.add(weight, a, i);
@@ -83,8 +90,12 @@ inline std::optional<Grid> coarse_grid(const Grid& fine, RowsView<float> p, doub
       coarse.masses[row] = mass;
     };
   });
-  if (!product) return std::nullopt;
-  coarse.storage = std::move(*product);
+  if (layout.any(!product)) return std::nullopt;
+  SpreadRows<double> sum = fold_rows(std::move(*product), prolongator.columns);
+  if (layout.sum(sum.rows.view().entries() - most_growth * (a.entries() + 1)) > 0) return std::nullopt;
+  prolongator.columns.fold(coarse.masses, Halo::add);
+  coarse.storage = std::move(sum.rows);
+  coarse.halo = std::move(sum.columns);
   coarse.a = coarse.storage.view();
   return coarse;
 }

@@ -12,12 +12,13 @@ namespace thalweg::detail {
 class Multigrid final : public Operator {
  public:
   explicit Multigrid(Hierarchy hierarchy) : h_(std::move(hierarchy)) {
-    if (h_.order.empty()) return;
-    Buffer<double> scales(h_.scales.size());
-    for (Index i = 0; i < size(); ++i) scales[h_.order[i]] = h_.scales[i];
-    h_.scales = std::move(scales);
+    const Renumbering& renumbering = *h_.renumbering;
+    if (!renumbering.is_needed) return;
     places_.resize(size());
-    for (int i = 0; i < size(); ++i) places_[h_.order[i]] = i;
+    for (int i = 0; i < size(); ++i) places_[renumbering.order[i]] = i;
+    Buffer<float>& x = h_.levels[0].smoother.x;
+    x.resize(max<Index>(size(), static_cast<Index>(x.size())));
+    parcels_.resize(renumbering.route.ghost_count());
   }
 
   Index size() const override { return static_cast<Index>(h_.scales.size()); }
@@ -25,9 +26,10 @@ class Multigrid final : public Operator {
   void apply(const Vector& r, Vector& z) override {
     Smoother& finest = h_.levels[0].smoother;
     const double* scales = h_.scales.data();
-    const double peak = sweep<0, 1>(finest.team(), size(), [&](auto at, auto& t) {
+    double peak = sweep<0, 1>(finest.team(), size(), [&](auto at, auto& t) {
       t[0] = max(t[0], abs(at(h_.scales) * at(r)));
     })[0];
+    if (Ranks* ranks = h_.levels[0].halo.layout().ranks()) peak = ranks->largest(peak);
     const double unit = binary_scale(peak);
     const double inverse = 1 / unit;
     // The offset keeps what decays along a sweep from becoming subnormal, and slow.
@@ -36,7 +38,8 @@ class Multigrid final : public Operator {
       return static_cast<float>(inverse * (scales[i] * r[i])) + offset;
     };
     const auto write = [&](Index i, float value) { z[i] = scales[i] * (unit * value); };
-    if (h_.order.empty()) return cycle(0, [](Range /*rows*/) {}, read, write);
+    Renumbering& renumbering = *h_.renumbering;
+    if (!renumbering.is_needed) return cycle(0, [](Range /*rows*/) {}, read, write);
 
     // Through vectors of floats, which are likelier to be in cache.
     float* given = finest.x.data();
@@ -47,9 +50,14 @@ class Multigrid final : public Operator {
     };
     float* b = finest.b.data();
     each_unknown([&](Index i) { given[i] = read(i); });
-    each_unknown([&](Index i) { b[i] = given[h_.order[i]]; });
+    Halo& route = renumbering.route;
+    float* in_order = route.is_shared() ? parcels_.data() : b;
+    each_unknown([&](Index i) { in_order[i] = given[renumbering.order[i]]; });
+    route.send_home(in_order, b, Halo::assign);
     cycle(0, [](Range /*rows*/) {}, FromVector{b}, Ignore{});
-    each_unknown([&](Index i) { write(i, finest.x[places_[i]]); });
+    route.fetch(finest.x.data(), in_order);
+    const float* answer = route.is_shared() ? in_order : finest.x.data();
+    each_unknown([&](Index i) { write(i, answer[places_[i]]); });
   }
 
  private:
@@ -70,17 +78,34 @@ class Multigrid final : public Operator {
       prepare(smoother.rows(lane));
       smoother.sweep_forward(lane, residual, read);
     });
+    float* x = smoother.x.data();
+    level.halo.begin_fetch(x, x + level.halo.own());
     if (level.transfer) {
-      smoother.for_lanes([&](int lane) {
-        smoother.subtract_coupling(lane, residual);
-        level.transfer->restrict_rows(lane, residual);
-      });
-      const float* correction = solve_below(depth, *level.transfer);
-      smoother.for_lanes(
-          [&](int lane) { level.transfer->prolong_rows(lane, correction, smoother.x.data()); });
+      restrict_residual(level);
+      const float* correction = level.transfer->fetch(solve_below(depth, *level.transfer));
+      smoother.for_lanes([&](int lane) { level.transfer->prolong_rows(lane, correction, x); });
+    } else {
+      level.halo.finish();
     }
-    smoother.for_lanes([&](int lane) { smoother.subtract_coupling(lane, smoother.b.data()); });
+    smoother.for_lanes([&](int lane) {
+      smoother.each_coupling(lane, [&](int i, float sum) { smoother.b[i] -= sum; });
+    });
     smoother.for_lanes([&](int lane) { smoother.sweep_backward(lane, write); });
+  }
+
+  /// The ghosts of x arrive while the rest of the residual is restricted.
+  static void restrict_residual(Hierarchy::Level& level) {
+    Transfer& transfer = *level.transfer;
+    const auto couple = [&](int lane) {
+      level.smoother.each_coupling(lane, [&](int i, float sum) { transfer.amend(lane, i, -sum); });
+    };
+    level.smoother.for_lanes([&](int lane) {
+      transfer.restrict_rows(lane, level.residual.data());
+      if (!level.halo.is_shared()) couple(lane);
+    });
+    level.halo.finish();
+    if (level.halo.is_shared()) level.smoother.for_lanes(couple);
+    transfer.send();
   }
 
   const float* solve_below(std::size_t depth, const Transfer& transfer) {
@@ -93,6 +118,7 @@ class Multigrid final : public Operator {
     }
     Buffer<float>& x = h_.coarsest_vector;
     transfer.collect({0, static_cast<Index>(x.size())}, x.data());
+    if (!h_.coarsest) return x.data();
     h_.coarsest->solve([&](Index i) { return x[i]; },
                        [&](Index i, double value) { x[i] = static_cast<float>(value); });
     return x.data();
@@ -100,6 +126,7 @@ class Multigrid final : public Operator {
 
   Hierarchy h_;
   Buffer<int> places_;  ///< The inverse of the order.
+  Buffer<float> parcels_;  ///< The rank's entries in that order, on their way to other ranks.
 };
 
 }  // namespace thalweg::detail

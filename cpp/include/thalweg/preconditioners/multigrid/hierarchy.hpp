@@ -9,6 +9,7 @@
 
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
 #include "thalweg/preconditioners/multigrid/modes.hpp"
+#include "thalweg/preconditioners/multigrid/renumbering.hpp"
 #include "thalweg/preconditioners/multigrid/transfer.hpp"
 #include "thalweg/preconditioners/multigrid/units.hpp"
 
@@ -16,7 +17,7 @@ namespace thalweg::detail {
 
 /// What a set-up leaves for the next one, on a matrix with the same pattern.
 struct MultigridPlan {
-  std::optional<Buffer<int>> order;  ///< The old index by the new. Empty if they are the same.
+  std::shared_ptr<Renumbering> renumbering;
   std::vector<Aggregates> aggregates;
 };
 
@@ -24,112 +25,114 @@ struct MultigridPlan {
 struct Hierarchy {
   struct Level {
     Smoother smoother;
+    Halo halo;
     Buffer<float> residual;
     std::optional<Transfer> transfer;  ///< Absent if smoothing alone will do.
   };
 
-  Buffer<int> order;
-  Buffer<double> scales;  ///< Of the finest level, in that order.
+  std::shared_ptr<Renumbering> renumbering;
+  Buffer<double> scales;  ///< Of the finest level, in the caller's order.
   std::vector<Level> levels;
-  std::optional<SupernodalFactor> coarsest;
+  std::optional<SupernodalFactor> coarsest;  ///< On the one rank that has that level.
   Buffer<float> coarsest_vector;
 };
 
+/// Builds one hierarchy over all ranks, of which a single process is the simplest case. Collective.
 class HierarchyBuilder {
  public:
   HierarchyBuilder(MultigridPlan& plan, Team team, Timer& timer)
       : plan_(plan), builder_(team, timer) {}
 
   /// Returns nothing if A turns out not to be positive semidefinite.
-  std::optional<Hierarchy> build(RowView a, const Matrix& near_null) {
-    // The coarsest factor takes at most size³/6 multiplications, which is 20 for each entry of A.
-    const double coarse_enough = std::cbrt(120.0 * a.entries());
-    Grid grid = finest_grid(a, near_null);
+  std::optional<Hierarchy> build(RowView a, Halo halo, const Matrix& near_null) {
+    const Layout layout = halo.layout();
+    // The coarsest factor takes at most size³/6 multiplications: 20 for each entry of a rank's.
+    gathering_.last_size = std::cbrt(120 * layout.sum(a.entries()) / layout.parts());
+    Grid grid = finest_grid(a, std::move(halo), near_null);
     Buffer<double> fine_scales;
-    SparseRows<float> p;
+    SpreadRows<float> p;
     for (;;) {
       if (!find_scales(grid)) return std::nullopt;
-      const bool is_last = !made_.levels.empty() && grid.size() <= coarse_enough;
-      SparseRows<float> next_p;
+      const auto total = static_cast<double>(grid.halo.layout().total());
+      const bool is_last = !made_.levels.empty() && total <= gathering_.last_size;
+      SpreadRows<float> next_p;
       std::optional<Grid> coarse = is_last ? std::nullopt : coarsen(grid, next_p);
-      if (is_last && !factor(grid)) return std::nullopt;
+      if (is_last && layout.any(grid.size() > 0 && !factor(grid))) return std::nullopt;
       std::optional<Smoother> smoother;
-      if (!is_last) smoother.emplace(grid.a, grid.scales, builder_);
+      if (!is_last) smoother.emplace(grid.a, grid.halo, grid.scales, builder_);
       if (!made_.levels.empty()) {
         Hierarchy::Level& above = made_.levels.back();
         const Buffer<double>& scales = made_.levels.size() == 1 ? made_.scales : fine_scales;
         above.transfer.emplace(std::move(p), above.smoother, scales, grid.scales);
       }
       (made_.levels.empty() ? made_.scales : fine_scales) = std::move(grid.scales);
-      if (smoother) made_.levels.push_back({std::move(*smoother), Buffer<float>(grid.size()), {}});
+      if (smoother) made_.levels.push_back({std::move(*smoother), std::move(grid.halo), Buffer<float>(grid.size()), {}});
       if (!coarse) break;
       grid = std::move(*coarse);
       p = std::move(next_p);
     }
-    for (int i = 0; i < a.size && !units_.empty(); ++i) made_.scales[i] *= units_[old(i)];
+    made_.scales.resize(made_.levels[0].halo.own());
+    for (std::size_t i = 0; i < made_.scales.size() && !units_.empty(); ++i) made_.scales[i] *= units_[i];
+    made_.renumbering->backward(made_.scales);
     return std::move(made_);
   }
 
  private:
   /// Rounding P to single precision leaves a null vector with at most this energy for its mass.
   static constexpr double null_energy = 4e-14;
+  /// The entries whose sweeps take about as long as a level's messages.
+  static constexpr double least_entries = 30000;
 
-  int old(int i) const { return made_.order.empty() ? i : made_.order[i]; }
-
-  Grid finest_grid(RowView a, const Matrix& near_null) {
-    if (!plan_.order) plan_.order = local_order(a);
-    made_.order = *plan_.order;
+  Grid finest_grid(RowView a, Halo halo, const Matrix& near_null) {
+    if (!plan_.renumbering) {
+      auto made = std::make_shared<Renumbering>(a, halo, builder_.timer());
+      halo.layout().meet();  // so that all ranks have one, or none
+      plan_.renumbering = std::move(made);
+    }
+    Renumbering& renumbering = *(made_.renumbering = plan_.renumbering);
+    const FieldLayout fields = find_fields(a, halo);
     Grid grid;
-    grid.a = a;
-    if (near_null.cols() == 0 && is_scaled_laplacian(a) && find_scales(grid)) {
-      units_ = smooth_units(a, grid.scales, builder_);
-    }
-    if (!made_.order.empty() || !units_.empty()) {
-      grid.storage = copied(a);
-      grid.a = grid.storage.view();
-    }
-    const FieldLayout layout = find_fields(a);
-    if (near_null.cols() > 0) {
-      grid.modes.resize(near_null.cols(), a.size);
-      std::vector<int> numbers(a.size / layout.count, -1);
-      for (int i = 0, count = 0; i < a.size; ++i) {
-        int& number = numbers[layout.node(old(i))];
-        grid.nodes.push_back(number < 0 ? number = count++ : number);
-        grid.modes.col(i) = near_null.row(old(i));
+    const Index modes = agreed_count(near_null, halo.layout());
+    if (modes > 0) {
+      grid.nodes = numbered(renumbering.forward(a.size, [&](int i) { return fields.node(halo.global(i)); }));
+      grid.modes.resize(modes, static_cast<Index>(grid.nodes.size()));
+      for (Index m = 0; m < modes; ++m) {
+        const auto mode = renumbering.forward(a.size, [&](int i) { return near_null(i, m); });
+        grid.modes.row(m) = ConstVectorView(mode.data(), grid.modes.cols());
       }
-    } else if (layout.count > 1) {
-      for (int i = 0; i < a.size; ++i) grid.fields.push_back(layout.field(old(i)));
+    } else if (fields.count > 1) {
+      has_fields_ = true;
+      grid.fields = renumbering.forward(a.size, [&](int i) { return fields.field(halo.global(i)); });
     }
+    if (renumbering.is_needed) {
+      SpreadRows<double> rows = renumbering.apply(a, halo, builder_);
+      grid.storage = std::move(rows.rows);
+      halo = std::move(rows.columns);
+    }
+    grid.a = renumbering.is_needed ? grid.storage.view() : a;
+    grid.halo = std::move(halo);
+    if (modes == 0 && is_scaled_laplacian(grid.a, grid.halo.layout()) && find_scales(grid))
+      change_units(grid);
     return grid;
   }
 
-  /// Sweeps, aggregates and threads all do better if neighbours have close numbers.
-  static Buffer<int> local_order(RowView a) {
-    constexpr int cached = 4096;
-    if (a.size < cached || far_share(a) < 0.1) return {};
-    BreadthFirst search(a);
-    return search.widest < a.size / 4 ? std::move(search.order) : Buffer<int>();
+  /// The vectors count only if all ranks that have rows give as many.
+  static Index agreed_count(const Matrix& vectors, const Layout& layout) {
+    const double entries = layout.sum(bytes_of<char>(layout.size(), vectors.cols()));
+    const auto count = static_cast<Index>(entries) / max<Index>(layout.total(), 1);
+    return layout.any(layout.size() > 0 && vectors.cols() != count) ? 0 : count;
   }
 
-  /// In the new order and the new units.
-  SparseRows<double> copied(RowView a) const {
-    Buffer<int> places(a.size);
-    SparseRows<double> rows;
-    rows.width = a.size;
-    rows.starts.resize(Index{a.size} + 1);
+  void change_units(Grid& grid) {
+    units_ = smooth_units(grid.a, grid.halo, grid.scales, builder_);
+    const RowView a = grid.a;
+    Buffer<double>& values = grid.storage.values;
+    values.resize(a.entries());
     builder_.for_rows(a, [&](int i) {
-      places[old(i)] = i;
-      rows.starts[i + 1] = a.length(old(i));
+      for (int k = a.starts[i]; k < a.starts[i + 1]; ++k)
+        values[k] = units_[i] * a.values[k] * units_[a.columns[k]];
     });
-    rows.lay_out();
-    builder_.for_rows(a, [&](int i) {
-      int place = rows.starts[places[i]];
-      a.each(i, [&](int j, double value) {
-        rows.columns[place] = places[j];
-        rows.values[place++] = units_.empty() ? value : units_[i] * value * units_[j];
-      });
-    });
-    return rows;
+    grid.a.values = values.data();
   }
 
   /// Returns false at a negative diagonal entry.
@@ -144,72 +147,89 @@ class HierarchyBuilder {
       const double for_none = grid.masses.empty() ? 1 : 0;
       grid.scales[i] = is_negative ? -1 : diagonal > floor ? 1 / std::sqrt(diagonal) : for_none;
     });
-    return std::find(grid.scales.begin(), grid.scales.end(), -1) == grid.scales.end();
+    grid.halo.extend(grid.scales);
+    return !grid.halo.layout().any(std::find(grid.scales.begin(), grid.scales.end(), -1) != grid.scales.end());
   }
 
   /// Those of an earlier set-up are kept for as long as the same connections are strong.
-  const Aggregates& aggregates_for(const Strength& strength) {
+  Aggregates& aggregates_for(const Strength& strength, Halo& halo, const Layout& ranks) {
     std::vector<Aggregates>& kept = plan_.aggregates;
     const std::size_t level = made_.levels.size();
-    if (level >= kept.size() || kept[level].fingerprint != strength.fingerprint() ||
-        static_cast<int>(kept[level].of.size()) != strength.matrix().size) {
+    if (ranks.any(level >= kept.size() || kept[level].fingerprint != strength.fingerprint() ||
+        static_cast<int>(kept[level].of.size()) != strength.matrix().width)) {
       while (kept.size() > level) kept.pop_back();
-      kept.emplace_back(strength, builder_);
+      kept.emplace_back(strength, halo, gathering_, builder_);
     }
     return kept[level];
   }
 
   /// Returns the next grid, and sets the prolongator, unless the grid hardly coarsens.
-  std::optional<Grid> coarsen(const Grid& grid, SparseRows<float>& p) {
-    return grid.modes.size() > 0 ? coarsen_modes(grid, p) : coarsen_constants(grid, p);
+  std::optional<Grid> coarsen(Grid& grid, SpreadRows<float>& p) {
+    const Layout& layout = grid.halo.layout();
+    gathering_.least_rows = least_entries * static_cast<double>(layout.total()) / layout.sum(grid.a.entries());
+    return grid.modes.rows() > 0 ? coarsen_modes(grid, p) : coarsen_constants(grid, p);
   }
 
-  std::optional<Grid> coarsen_constants(const Grid& grid, SparseRows<float>& p) {
+  std::optional<Grid> coarsen_constants(Grid& grid, SpreadRows<float>& p) {
     // Coarse stencils are wider and flatter.
     const double theta = made_.levels.empty() ? 0.48 : 0.35;
-    std::optional<Strength> strength(std::in_place, grid.a, grid.fields, grid.scales.data(), theta,
+    if (has_fields_) grid.halo.extend(grid.fields);
+    std::optional<Strength> strength(std::in_place, grid.a, grid.halo, grid.fields, grid.scales.data(), theta,
                                      builder_);
-    const Aggregates& aggregates = aggregates_for(*strength);
-    if (!shrinks(grid, aggregates.count)) return std::nullopt;
+    Aggregates& aggregates = aggregates_for(*strength, grid.halo, grid.halo.layout());
+    if (!shrinks(grid, aggregates.coarse.layout())) return std::nullopt;
     auto smoothed = smoothed_constants(*strength, aggregates, builder_);
     strength.reset();
-    std::optional<Grid> coarse =
-        project(grid, smoothed, [&] { return piecewise_constant(aggregates); }, p);
-    if (!coarse || grid.fields.empty()) return coarse;
-    coarse->fields.resize(aggregates.count);
-    for (int i = 0; i < grid.size(); ++i) {
+    std::optional<Grid> coarse = project(grid, smoothed, aggregates.coarse, [&] { return piecewise_constant(aggregates, grid.size()); }, p);
+    if (!coarse || !has_fields_) return coarse;
+    coarse->fields.resize(aggregates.coarse.width());
+    for (int i = 0; i < grid.a.width; ++i) {
       if (aggregates.of[i] != Aggregates::none) coarse->fields[aggregates.of[i]] = grid.fields[i];
     }
+    aggregates.coarse.fold(coarse->fields, Halo::assign);
     return coarse;
   }
 
-  std::optional<Grid> coarsen_modes(const Grid& grid, SparseRows<float>& p) {
+  std::optional<Grid> coarsen_modes(Grid& grid, SpreadRows<float>& p) {
     constexpr double theta = 0.3;
+    const Layout& layout = grid.halo.layout();
     const SparseRows<double> graph = node_graph(grid, builder_);
-    LocalModes local(grid, aggregates_for({graph.view(), {}, nullptr, theta, builder_}), builder_);
-    if (!shrinks(grid, local.p.width)) return std::nullopt;
-    auto smoothed = smoothed_modes(grid, local.p.view(), builder_);
-    std::optional<Grid> coarse = project(grid, smoothed, [&] { return std::move(local.p); }, p);
+    Halo nodes(graph.size());
+    LocalModes local(grid, aggregates_for({graph.view(), nodes, {}, nullptr, theta, builder_}, nodes, layout), builder_);
+    const Layout made = layout.with_own(local.p.width);
+    if (!shrinks(grid, made)) return std::nullopt;
+    Halo columns = local.hand_over(made, gathering_(made));
+    SpreadRows<float> tentative{std::move(local.p), std::move(columns)};
+    add_ghost_rows(tentative, grid.halo);
+    auto smoothed = smoothed_modes(grid, tentative.rows.view(), builder_);
+    const auto plain = [&] {
+      tentative.rows.starts.resize(Index{grid.size()} + 1);
+      tentative.rows.resize_entries(tentative.rows.starts.back());
+      return std::move(tentative);
+    };
+    std::optional<Grid> coarse = project(grid, smoothed, tentative.columns, plain, p);
     if (!coarse) return coarse;
     coarse->nodes = std::move(local.nodes);
     coarse->modes = std::move(local.modes);
     return coarse;
   }
 
-  static bool shrinks(const Grid& grid, int size) { return size > 0 && size < 0.9 * grid.size(); }
+  static bool shrinks(const Grid& grid, const Layout& coarse) {
+    return coarse.total() > 0 && 10 * coarse.total() < 9 * grid.halo.layout().total();
+  }
 
   /// On a graph with hubs a smoothed prolongator fills the coarse matrix, so the plain one is
   /// taken.
   template <class Plain>
-  std::optional<Grid> project(const Grid& grid, std::optional<SparseRows<float>>& smoothed,
-                              const Plain& plain, SparseRows<float>& p) const {
-    if (smoothed) {
-      p = std::move(*smoothed);
-      auto coarse = coarse_grid(grid, p.view(), 1.5 * grid.a.entries(), builder_);
+  std::optional<Grid> project(const Grid& grid, std::optional<SparseRows<float>>& smoothed, const Halo& columns,
+                              const Plain& plain, SpreadRows<float>& p) const {
+    if (!grid.halo.layout().any(!smoothed)) {
+      p = {std::move(*smoothed), columns};
+      auto coarse = coarse_grid(grid, p, 1.5, builder_);
       if (coarse) return coarse;
     }
     p = plain();
-    return coarse_grid(grid, p.view(), infinity, builder_);
+    return coarse_grid(grid, p, infinity, builder_);
   }
 
   /// Rounding in the cycle gives the right-hand side a part of 1e-7 along any null vector, so the
@@ -233,7 +253,9 @@ class HierarchyBuilder {
   MultigridPlan& plan_;
   RowBuilder builder_;
   Hierarchy made_;
-  Buffer<double> units_;  ///< In the old order. Empty if they are all 1.
+  Gathering gathering_;
+  bool has_fields_ = false;
+  Buffer<double> units_;  ///< Empty if they are all 1.
 };
 
 }  // namespace thalweg::detail

@@ -11,28 +11,31 @@
 
 namespace thalweg::detail {
 
-/// A row for each label, which lists the indices that have it. A negative label is none.
-inline SparseRows<float> members_of(const Buffer<int>& labels, int count) {
-  SparseRows<float> rows;
-  rows.width = count;
-  for (const int label : labels) {
-    if (label >= 0) rows.add(label, 1);
-    rows.end_row();
+/// Numbers the distinct labels from 0, in the order in which they first appear.
+inline Buffer<int> numbered(const Buffer<Index>& labels) {
+  const IndexSet distinct({labels.begin(), labels.end()});
+  std::vector<int> numbers(distinct.members().size(), -1);
+  Buffer<int> result;
+  int count = 0;
+  for (const Index label : labels) {
+    int& number = numbers[distinct.place(label)];
+    result.push_back(number < 0 ? number = count++ : number);
   }
-  return transposed(rows.view());
+  return result;
 }
 
-/// The graph of the nodes, as an M-matrix of the squared norms of the scaled blocks.
+/// The graph of the nodes, as an M-matrix of the squared norms of the scaled blocks. It ends at
+/// the rank's border, as the basis on an aggregate is found in one place.
 inline SparseRows<double> node_graph(const Grid& grid, const RowBuilder& builder) {
-  const int count = 1 + *std::max_element(grid.nodes.begin(), grid.nodes.end());
+  const int count = grid.nodes.empty() ? 0 : 1 + *std::max_element(grid.nodes.begin(), grid.nodes.end());
   const SparseRows<float> members = members_of(grid.nodes, count);
-  const double work = 1.0 * grid.a.entries() / grid.size();
+  const double work = grid.a.mean_length();
   const auto make = [&] {
     return [&, sum = RowSum(count)](int node, SparseRows<double>& rows) mutable {
       members.view().each(node, [&](int i, float /*one*/) {
         grid.a.each(i, [&](int j, double value) {
           const double entry = grid.scales[i] * value * grid.scales[j];
-          sum.add(grid.nodes[j], entry * entry);
+          if (j < grid.size()) sum.add(grid.nodes[j], entry * entry);
         });
       });
       sum.drain([&](int j, double squares) {
@@ -67,15 +70,16 @@ inline Index orthonormalise(Eigen::Ref<Matrix> block, Eigen::Ref<Matrix> weights
 /// The tentative prolongator: an orthonormal basis for the modes on each aggregate of nodes.
 struct LocalModes {
   LocalModes(const Grid& fine, const Aggregates& aggregates, const RowBuilder& builder) {
+    const int groups = aggregates.coarse.width();
     Buffer<int> labels(fine.size());
     for (int i = 0; i < fine.size(); ++i) {
       labels[i] = fine.scales[i] > 0 ? aggregates.of[fine.nodes[i]] : Aggregates::none;
     }
-    const SparseRows<float> members = members_of(labels, aggregates.count);
+    const SparseRows<float> members = members_of(labels, groups);
     const Index count = fine.modes.rows();
     Matrix bases = fine.modes;
-    modes.resize(count, count * aggregates.count);
-    std::vector<Index> firsts(aggregates.count + 1);
+    modes.resize(count, count * groups);
+    std::vector<Index> firsts(groups + 1);
     builder.for_rows(members.view(), [&](int k) {
       const int* own = members.columns.data() + members.starts[k];
       Matrix block(members.view().length(k), count);
@@ -83,10 +87,10 @@ struct LocalModes {
       firsts[k + 1] = orthonormalise(block, modes.middleCols(k * count, count));
       for (Index i = 0; i < block.rows(); ++i) bases.col(own[i]) = block.row(i);
     });
-    for (int k = 0; k < aggregates.count; ++k) {
+    for (int k = 0; k < groups; ++k) {
       for (Index c = 0; c < firsts[k + 1]; ++c) {
         modes.col(firsts[k] + c) = modes.col(k * count + c);
-        nodes.push_back(k);
+        nodes.push_back(static_cast<int>(firsts[k]));
       }
       firsts[k + 1] += firsts[k];
     }
@@ -100,35 +104,58 @@ struct LocalModes {
     }
   }
 
+  /// Hands the coarse unknowns to the ranks that are to own them. Returns P's columns. Collective.
+  Halo hand_over(const Layout& made, const Layout& owners) {
+    const ColumnNumbers number(owners, [&](const auto& note) {
+      for (Index c = 0; c < made.size(); ++c) note(made.first() + c);
+    });
+    Halo halo = number.halo();
+    for (int& j : p.columns) j = number(made.first() + j);
+    p.width = halo.width();
+    const auto send = [&](const auto& read) {
+      Buffer<decltype(read(0))> values(halo.width());
+      for (Index c = 0; c < made.size(); ++c) values[number(made.first() + c)] = read(c);
+      halo.fold(values, Halo::assign);
+      return values;
+    };
+    Matrix handed(modes.rows(), halo.own());
+    for (Index m = 0; m < modes.rows(); ++m)
+      handed.row(m) = ConstVectorView(send([&](Index c) { return modes(m, c); }).data(), halo.own());
+    modes = std::move(handed);
+    nodes = numbered(send([&](Index c) { return made.first() + nodes[c]; }));
+    return halo;
+  }
+
   SparseRows<float> p;
   Buffer<int> nodes;  ///< Of the coarse grid, as are the modes.
   Matrix modes;
 };
 
 /// ρ(D⁻¹A), by the power method.
-inline double spectral_radius(const Grid& grid, const RowBuilder& builder) {
+inline double spectral_radius(Grid& grid, const RowBuilder& builder) {
   constexpr int steps = 8;
   constexpr double shortfall = 1.1;
-  const ConstVectorView scales(grid.scales.data(), grid.size());
-  Vector x = Vector::NullaryExpr(grid.size(), [](Index i) { return scatter(i, 0); });
-  Vector y(grid.size());
+  Vector x = Vector::NullaryExpr(grid.size(), [&](Index i) { return scatter(grid.halo.global(i), 0); });
+  const auto norm = [&] { return std::sqrt(grid.halo.layout().sum(x.squaredNorm())); };
+  Buffer<double> y(grid.size());
   for (int step = 0; step < steps; ++step) {
-    y = scales.cwiseProduct(x) / x.norm();
+    VectorView(y.data(), x.size()) = ConstVectorView(grid.scales.data(), x.size()).cwiseProduct(x) / norm();
+    grid.halo.extend(y);
     builder.for_rows(grid.a, [&](int i) {
       double sum = 0;
       grid.a.each(i, [&](int j, double value) { sum += value * y[j]; });
-      x[i] = scales[i] * sum;
+      x[i] = grid.scales[i] * sum;
     });
   }
-  return max(1.0, shortfall * x.norm());
+  return max(1.0, shortfall * norm());
 }
 
-/// (I − ω·D⁻¹A)·T, with ω = 4/(3ρ).
-inline std::optional<SparseRows<float>> smoothed_modes(const Grid& grid, RowsView<float> t,
+/// (I − ω·D⁻¹A)·T, with ω = 4/(3ρ). T must have its ghost rows. Collective.
+inline std::optional<SparseRows<float>> smoothed_modes(Grid& grid, RowsView<float> t,
                                                        const RowBuilder& builder) {
   const double weight = 4 / (3 * spectral_radius(grid, builder));
   const auto count = static_cast<double>(grid.modes.rows());
-  return builder.build<float>(grid.a, count, t.width, 2.0 * grid.a.entries(), [&, weight] {
+  return builder.build<float>(grid.a, count, t.width, 2.0 * grid.a.entries() + count * grid.a.width, [&, weight] {
     return [&, weight, sum = RowSum(t.width)](int i, SparseRows<float>& p) mutable {
       const double step = weight * grid.scales[i] * grid.scales[i];
       sum.add(1, t, i);

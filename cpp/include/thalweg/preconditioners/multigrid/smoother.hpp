@@ -4,19 +4,20 @@
 #include <cmath>
 #include <vector>
 
+#include "thalweg/distributed/halo.hpp"
 #include "thalweg/preconditioners/multigrid/builder.hpp"
 
 namespace thalweg::detail {
 
-/// Gauss-Seidel within each thread's rows and Jacobi between them, in single precision. It holds
+/// Gauss-Seidel within each thread's rows and Jacobi between threads and ranks, in single precision. It holds
 /// the scaled matrix as I + L + Lᵀ + C, where the triangle L stays within a lane and C is the
 /// rest, so that a sweep and its residual take one pass over half of the entries.
 class Smoother {
  public:
   /// On entry `scales` are those for a unit diagonal. Rows that are coupled strongly to other lanes
   /// are scaled down, so that a sweep still converges (Baker, Falgout, Kolev and Yang, 2011).
-  Smoother(RowView a, Buffer<double>& scales, const RowBuilder& builder)
-      : team_(builder.team(a.entries() / 2.0)), lanes_(team_.lanes), b(a.size), x(a.size) {
+  Smoother(RowView a, Halo& halo, Buffer<double>& scales, const RowBuilder& builder)
+      : team_(builder.team(a.entries() / 2.0)), lanes_(team_.lanes), b(a.size), x(a.width) {
     lower_.starts.resize(Index{a.size} + 1);
     for_lanes([&](int k) { measure(a, a.share_of_rows(k, team_.lanes), scales, lanes_[k]); });
     for (const Lane& lane : lanes_) {
@@ -25,6 +26,7 @@ class Smoother {
       }
     }
     builder.timer().check();
+    halo.extend(scales);
     lower_.lay_out();
     for_lanes([&](int k) { fill(a, scales, lanes_[k]); });
   }
@@ -51,14 +53,15 @@ class Smoother {
     }
   }
 
-  /// Subtracts C·x from the lane's rows of a vector, once every lane has its x.
-  void subtract_coupling(int lane, float* vector) const {
+  /// Calls body(i, (C·x)ᵢ) for the lane's coupled rows, once every lane and ghost has its x.
+  template <class Body>
+  void each_coupling(int lane, const Body& body) const {
     const Lane& own = lanes_[lane];
     const RowsView<float> c = own.coupling.view();
     for (int k = 0; k < c.size; ++k) {
       float sum = 0;
       c.each(k, [&](int j, float entry) { sum += entry * x[j]; });
-      vector[own.coupled[k]] -= sum;
+      body(own.coupled[k], sum);
     }
   }
 

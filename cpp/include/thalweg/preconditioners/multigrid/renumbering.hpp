@@ -1,0 +1,114 @@
+#pragma once
+
+#include <utility>
+
+#include "thalweg/distributed/breadth_first.hpp"
+#include "thalweg/distributed/spread_rows.hpp"
+#include "thalweg/preconditioners/multigrid/builder.hpp"
+#include "thalweg/preconditioners/pattern.hpp"
+
+namespace thalweg::detail {
+
+/// Sweeps, aggregates, threads and ranks all do better if neighbours have close numbers. A matrix
+/// that lacks them is put in breadth-first order, in which its rows may change ranks. Collective.
+class Renumbering {
+ public:
+  Renumbering(RowView a, const Halo& halo, Timer& timer) {
+    constexpr int cached = 4096;
+    const Layout& layout = halo.layout();
+    if (layout.total() < cached || far_share(a, halo) < 0.1) return;
+    // A graph with such wide levels has no good order.
+    const Index too_wide = layout.total() / 4;
+    if (!halo.is_shared()) {
+      BreadthFirst search(a);
+      if (search.widest >= too_wide) return;
+      order = std::move(search.order);
+      route = Halo(a.size);
+    } else {
+      SharedSearch search(a, halo, timer);
+      if (search.widest >= too_wide) return;
+      order = std::move(search.order);
+      route = Halo(layout.evenly_on(layout.parts()), std::move(search.places));
+    }
+    is_needed = true;
+  }
+
+  /// The values of the rank's new rows, given read(i) for its old ones.
+  template <class Read>
+  auto forward(int old_size, const Read& read) {
+    Buffer<decltype(read(0))> values(old_size);
+    for (int k = 0; k < old_size; ++k) values[k] = read(is_needed ? order[k] : k);
+    if (!route.is_shared()) return values;
+    decltype(values) moved(route.own());
+    route.layout().meet();
+    route.send_home(values.data(), moved.data(), Halo::assign);
+    return moved;
+  }
+
+  void backward(Buffer<double>& values) {
+    if (!is_needed) return;
+    const Index first = route.is_shared() ? route.own() : 0;
+    route.extend(values);
+    Buffer<double> old(order.size());
+    for (std::size_t k = 0; k < order.size(); ++k) old[order[k]] = values[first + k];
+    values = std::move(old);
+  }
+
+  SpreadRows<double> apply(RowView a, Halo& halo, const RowBuilder& builder) const {
+    return route.is_shared() ? moved(a, halo) : permuted(a, builder);
+  }
+
+  bool is_needed = false;
+  Buffer<int> order;  ///< The rank's old rows, in the order of their new numbers.
+  Halo route;         ///< Over the new rows. Across ranks, those old ones are its ghosts.
+
+ private:
+  SpreadRows<double> permuted(RowView a, const RowBuilder& builder) const {
+    Buffer<int> places(a.size);
+    SparseRows<double> rows;
+    rows.width = a.size;
+    rows.starts.resize(Index{a.size} + 1);
+    builder.for_rows(a, [&](int i) {
+      places[order[i]] = i;
+      rows.starts[i + 1] = a.length(order[i]);
+    });
+    rows.lay_out();
+    builder.for_rows(a, [&](int i) {
+      int place = rows.starts[places[i]];
+      a.each(i, [&](int j, double value) {
+        rows.columns[place] = places[j];
+        rows.values[place++] = value;
+      });
+    });
+    return {std::move(rows), route};
+  }
+
+  SpreadRows<double> moved(RowView a, Halo& halo) const {
+    Buffer<Index> places(a.size);
+    for (int k = 0; k < a.size; ++k) places[order[k]] = route.ghosts()[k];
+    halo.extend(places);
+    const Mail<double> mail(
+        route, route.ghost_parcels(), route.source_parcels(), a, [&](Index k) { return order[k]; },
+        [&](int j) { return places[j]; });
+    const ColumnNumbers number(route.layout(), [&](const auto& note) {
+      std::for_each(mail.columns.begin(), mail.columns.end(), note);
+    });
+    SpreadRows<double> made{{}, number.halo()};
+    SparseRows<double>& rows = made.rows;
+    rows.width = made.columns.width();
+    rows.starts.resize(Index{route.own()} + 1);
+    for (int k = 0; k < mail.size(); ++k)
+      rows.starts[route.sources()[k] + 1] = mail.starts[k + 1] - mail.starts[k];
+    rows.lay_out();
+    for (int k = 0; k < mail.size(); ++k) {
+      int at = rows.starts[route.sources()[k]];
+      mail.each(k, [&](Index place, double value) {
+        rows.columns[at] = number(place);
+        rows.values[at++] = value;
+      });
+    }
+    return made;
+  }
+};
+
+}  // namespace thalweg::detail
