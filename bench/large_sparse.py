@@ -15,6 +15,7 @@ import numpy as np
 import sparse_problems
 import thalweg as tw
 from harness import OURS, Case, duration, geometric_mean, print_heading, print_row, race, ratio
+from launcher import mpiexec
 
 WORKER = Path(__file__).with_name("sparse_worker.py")
 LONGEST = 60  # seconds
@@ -29,14 +30,22 @@ PEERS = {
 BLOCKS = {sparse_problems.elasticity_2d: 2, sparse_problems.elasticity_3d: 3}
 
 
-def run(path, limit, solver, *settings):
+def settings_for(peer, kind):
+    fields = [["hypre", f"block={BLOCKS.get(kind)}", "strong_threshold=0.5"]]
+    return fields * (peer == "hypre" and kind in BLOCKS) + PEERS[peer]
+
+
+def run(path, limit, solver, *settings, ranks=2):
     """The worker's figures, or None if it failed or was cut off."""
-    python = [sys.executable]
-    if solver == "hypre":
+    python, environment = [sys.executable], dict(os.environ)
+    if solver in ("hypre", "gamg"):
         if "PETSC_PYTHON" not in os.environ:
             return None
-        python = [os.environ["PETSC_MPIEXEC"], "-n", "2", os.environ["PETSC_PYTHON"]]
-    environment = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if solver == "hypre" else {})
+        python = [os.environ["PETSC_MPIEXEC"], "-n", ranks, os.environ["PETSC_PYTHON"]]
+    elif solver in ("on_ranks", "counted"):
+        python = [mpiexec(), "-n", ranks, *python]
+    if len(python) > 1:
+        environment |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     command = map(str, [*python, WORKER, path, limit, solver, *settings])
     output = subprocess.run(list(command), capture_output=True, text=True, env=environment).stdout
     lines = [line for line in output.splitlines() if line.startswith("{")]
@@ -49,12 +58,10 @@ def save(folder, A, b):
     return path
 
 
-def fastest_peer(path, block=1):
+def fastest_peer(path, kind):
     """A peer is cut off once it has lost to another."""
-    entries = [(name, each) for name, settings in PEERS.items() for each in settings]
-    if block > 1:
-        entries.insert(0, ("hypre", ["hypre", f"block={block}", "strong_threshold=0.5"]))
-    entries.sort(key=lambda entry: block > 1 and entry[0] != "PARDISO")
+    entries = [(name, each) for name in PEERS for each in settings_for(name, kind)]
+    entries.sort(key=lambda entry: kind in BLOCKS and entry[0] != "PARDISO")
     best = "none", LONGEST, None
     for name, settings in entries:
         if figures := run(path, best[1], *settings):
@@ -68,7 +75,7 @@ def race_large(kind):
     with tempfile.TemporaryDirectory() as folder:
         path = save(folder, A, b)
         ours = [run(path, LONGEST, "thalweg")]
-        name, seconds, settings = fastest_peer(path, BLOCKS.get(kind, 1))
+        name, seconds, settings = fastest_peer(path, kind)
         ours.append(run(path, LONGEST, "thalweg"))
         again = settings and run(path, seconds, *settings)
     return (

@@ -1,59 +1,63 @@
-"""3-D Poisson on one rank, on two ranks and on two threads, with PETSc beside it.
+"""Large sparse systems over MPI, on single-threaded ranks, beside hypre and PETSc's GAMG.
 
 PETSc has an MPI of its own: set PETSC_PYTHON to a Python with petsc4py, mpi4py and SciPy, and
 PETSC_MPIEXEC to the launcher that goes with it.
 """
 
-import json
-import os
-import sys
-from pathlib import Path
+import tempfile
 
-import numpy as np
+import sparse_problems as problems
+from harness import duration, geometric_mean, print_heading, print_row, ratio
+from large_sparse import BLOCKS, LONGEST, run, save, settings_for
 
-from harness import OURS, duration, print_heading, print_row, ratio
-from launcher import launch
+KINDS = {
+    label: kind
+    for label, kind in problems.KINDS.items()
+    if kind.__name__ in ("grid_3d", "flow_3d", "triangles", "neighbour_graph", "elasticity_3d")
+}
+RANKS = 1, 2, 4, 8, 16
+TRAFFIC = "messages", "bytes", "reductions", "all-to-alls"
 
-WORKER = Path(__file__).with_name("rank_worker.py")
-SIDE = 100
-ROUNDS = 5
 
-
-def run(library, precondition, ranks, threads):
-    theirs = library == "petsc"
-    python = os.environ["PETSC_PYTHON"] if theirs else sys.executable
-    starter = os.environ.get("PETSC_MPIEXEC") if theirs else None
-    command = python, WORKER, library, SIDE, precondition, threads
-    return json.loads(launch(ranks, *command, seconds=600, starter=starter).splitlines()[-1])
+def fastest(path, entries, ranks=2):
+    """The figures of the fastest run. Each is cut off once it has lost."""
+    best = {"seconds": LONGEST}
+    for settings in entries:
+        best = run(path, best["seconds"], *settings, ranks=ranks) or best
+    return best
 
 
 def report_mpi():
-    solvers = {f"{OURS}, plain": ("thalweg", "none"), f"{OURS}, default": ("thalweg", "auto")}
-    if "PETSC_PYTHON" in os.environ:
-        solvers |= {"PETSc, plain": ("petsc", "none"), "PETSc, block IC(0)": ("petsc", "bjacobi")}
-    layouts = {
-        (name, ranks, threads): []
-        for name, (library, _) in solvers.items()
-        for ranks, threads in [(1, 1), (2, 1), (1, 2)][: 3 if library == "thalweg" else 2]
-    }
-    for _ in range(ROUNDS):
-        for (name, *layout), runs in layouts.items():
-            runs.append(run(*solvers[name], *layout))
-    times = {key: np.median([run["seconds"] for run in runs]) for key, runs in layouts.items()}
-
-    columns = "one rank", "two ranks", "gain", "gain of two threads", "iterations", "vectors"
-    print_heading(f"3-D Poisson, {SIDE}³, over MPI", "solver", *columns)
-    for name in solvers:
-        one, two, on_two = times[name, 1, 1], times[name, 2, 1], layouts[name, 2, 1][0]
-        print_row(
-            name,
-            duration(one),
-            duration(two),
-            ratio(one, two),
-            ratio(one, times[name, 1, 2]) if (name, 1, 2) in times else "",
-            f"{on_two['iterations']} ({on_two['used']})",
-            round(on_two["vectors"]),
-        )
+    columns = "one rank", "two ranks", "gain", "on hypre", "on GAMG", "extra memory / rows"
+    print_heading("Default options on two ranks", "system", *columns)
+    gains = []
+    for label, kind in KINDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            path = save(folder, *problems.make(kind))
+            one, two = (fastest(path, [["on_ranks"]] * 3, ranks) for ranks in (1, 2))
+            hypre = fastest(path, settings_for("hypre", kind))
+            gamg = fastest(path, [["gamg", BLOCKS.get(kind, 1), edge] for edge in (0, 0.02)])
+        gains.append([each["seconds"] / two["seconds"] for each in (one, hypre, gamg)])
+        times = duration(one["seconds"]), duration(two["seconds"])
+        print_row(label, *times, *(ratio(gain, 1) for gain in gains[-1]), f"{two['memory']:.1f}")
+    means = (ratio(geometric_mean(each), 1) for each in zip(*gains, strict=True))
+    print_row("geometric mean", "", "", *means, "")
 
 
-REPORTS = {"mpi": report_mpi}
+def report_counts():
+    print_heading('Iterations with "amg", by ranks', "system", *RANKS)
+    sent = {}
+    for label, kind in KINDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            path = save(folder, *problems.make(kind))
+            runs = [run(path, 10 * LONGEST, "on_ranks", "amg", ranks=ranks) for ranks in RANKS]
+            print_row(label, *(each["used"].split()[-1] for each in runs))
+            if kind is problems.grid_3d:
+                sent = {k: run(path, 10 * LONGEST, "counted", ranks=k)["used"] for k in RANKS[1:]}
+    for part, title in enumerate(["An iteration", "The set-up"]):
+        print_heading(f"{title} on the 3-D grid, for the busiest rank", "ranks", *TRAFFIC)
+        for ranks, counts in sent.items():
+            print_row(ranks, *(f"{counts[part].get(name, 0):,}" for name in TRAFFIC))
+
+
+REPORTS = {"mpi": report_mpi, "mpi-counts": report_counts}

@@ -5,7 +5,6 @@ Each solver is given the matrix in the form that it likes best, and returns the 
 """
 
 import json
-import os
 import signal
 import sys
 import time
@@ -63,36 +62,86 @@ def jacobi(A, b):
     return lambda: _cg(A, b, scipy.sparse.linalg.LinearOperator(A.shape, inverse.__mul__))
 
 
-def hypre(A, b, *settings):
+def _own_rows(n, block=1):
     from mpi4py import MPI
+
+    world = MPI.COMM_WORLD
+    cuts = (n // block * k // world.size * block for k in (world.rank, world.rank + 1))
+    return world, slice(*cuts)
+
+
+def on_ranks(A, b, precondition="auto"):
+    import thalweg as tw
+
+    world, own = _own_rows(len(b))
+    rows = A[own]
+    world.Barrier()
+
+    def solve():
+        result = tw.solve(rows, b[own], precondition=precondition, comm=world)
+        return result.x, f"{result.precondition}, {result.nit}"
+
+    return solve
+
+
+def counted(A, b):
+    """Gives the traffic of an iteration and of the set-up, in place of what was used."""
+    import thalweg as tw
+    from traffic import traffic
+
+    world, own = _own_rows(len(b))
+
+    def sent(steps):
+        options = {"precondition": "amg", "maxiter": steps}
+        return traffic(lambda comm: tw.solve(A[own], b[own], comm=comm, **options))
+
+    def most(counts):
+        everyone = world.allgather(counts)
+        return {name: max(each[name] for each in everyone) for name in sum(everyone, counts)}
+
+    iteration = sent(3) - sent(2)
+    figures = most(iteration), most(sent(1) - iteration)
+    return lambda: (on_ranks(A, b)()[0], figures)
+
+
+def _petsc(A, b, kind, block, options):
     from petsc4py import PETSc
 
-    world, n = MPI.COMM_WORLD, len(b)
-    chosen = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    chosen |= dict(setting.split("=") for setting in settings)
-    block = int(chosen.pop("block", 1))
-    first, last = (n // block * k // world.size * block for k in (world.rank, world.rank + 1))
-    rows = A[first:last]
-    sizes, arrays = [(last - first, n)] * 2, (rows.indptr, rows.indices, rows.data)
+    world, own = _own_rows(len(b), block)
+    rows = A[own]
+    sizes, arrays = [rows.shape] * 2, (rows.indptr, rows.indices, rows.data)
     matrix = PETSc.Mat().createAIJ(sizes, block, csr=arrays)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
     x, right_side = matrix.createVecs()
-    right_side.array[:] = b[first:last]
-    for name, value in chosen.items():
-        PETSc.Options()["pc_hypre_boomeramg_" + name] = value
+    right_side.array[:] = b[own]
+    for name, value in options.items():
+        PETSc.Options()[name] = value
     world.Barrier()
 
     def solve():
         cg = PETSc.KSP().create()
         cg.setOperators(matrix)
         cg.setType("cg")
-        cg.getPC().setType("hypre")
+        cg.getPC().setType(kind)
         cg.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         cg.setTolerances(rtol=RTOL)
         cg.setFromOptions()
         cg.solve(right_side, x)
-        return np.concatenate(world.allgather(x.array)), ""
+        return x.array, ""
 
     return solve
+
+
+def hypre(A, b, *settings):
+    chosen = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    chosen |= dict(setting.split("=") for setting in settings)
+    block = int(chosen.pop("block", 1))
+    options = {"pc_hypre_boomeramg_" + name: value for name, value in chosen.items()}
+    return _petsc(A, b, "hypre", block, options)
+
+
+def gamg(A, b, block, threshold):
+    return _petsc(A, b, "gamg", int(block), {"pc_gamg_threshold": threshold})
 
 
 def main(path, limit, solver, *settings):
@@ -106,9 +155,13 @@ def main(path, limit, solver, *settings):
     extra = peak_growth(lambda: answer.extend(solve()))
     seconds = time.perf_counter() - started
     signal.setitimer(signal.ITIMER_REAL, 0)
-    passed = np.linalg.norm(b - A @ answer[0]) <= 1.05 * RTOL * np.linalg.norm(b)
     size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-    if passed and os.environ.get("OMPI_COMM_WORLD_RANK", "0") == "0":
+    x, is_first = answer[0], True
+    if "mpi4py.MPI" in sys.modules:
+        world, _ = _own_rows(len(b))
+        x, is_first = np.concatenate(world.allgather(x)), world.rank == 0
+        extra = max(world.allgather(extra)) * world.size
+    if is_first and np.linalg.norm(b - A @ x) <= 1.05 * RTOL * np.linalg.norm(b):
         print(json.dumps({"seconds": seconds, "used": answer[1], "memory": extra / size}))
 
 

@@ -1,7 +1,5 @@
 """Helpers for the tests that run on every rank. All ranks build the whole problem, from a seed."""
 
-from collections import Counter
-
 import numpy as np
 from mpi4py import MPI
 
@@ -46,23 +44,3 @@ def chain(x):
     stretch = np.diff(shift)
     gradient = shift + shift**3 - np.diff(3 * stretch, prepend=0, append=0)
     return np.sum(shift**2 / 2 + shift**4 / 4) + 1.5 * stretch @ stretch, gradient
-
-
-class Counting(MPI.Intracomm):
-    """Counts what goes through it and its duplicates."""
-
-    counts = Counter()  # noqa: RUF012
-
-    def Allreduce(self, *arguments):
-        self.counts["reductions"] += 1
-        return super().Allreduce(*arguments)
-
-    def Isend(self, message, *arguments):
-        self.counts.update(messages=1, bytes=message[0].nbytes)
-        return super().Isend(message, *arguments)
-
-
-def traffic(run):
-    Counting.counts.clear()
-    run(Counting(WORLD))
-    return Counting.counts.copy()

@@ -18,7 +18,7 @@ class Mpi4py final : public detail::SharingCommunicator {
         requests_(ranks.attr("requests")),
         rank_(comm_.attr("Get_rank")().cast<int>()),
         size_(comm_.attr("Get_size")().cast<int>()),
- allows_threads_(mpi_.attr("Query_thread")() >= mpi_.attr("THREAD_FUNNELED")) {}
+        allows_threads_(mpi_.attr("Query_thread")() >= mpi_.attr("THREAD_FUNNELED")) {}
 
   int rank() const override { return rank_; }
   int size() const override { return size_; }
@@ -48,7 +48,8 @@ class Mpi4py final : public detail::SharingCommunicator {
     const py::gil_scoped_acquire gil;
     const auto start = [&](const char* call, const void* box, const detail::Parcels& parcels) {
       for (const auto& [rank, first, count] : parcels) {
-        PyList_Append(requests_.ptr(), comm_.attr(call)(message(box, first, count, item_bytes), rank, 0).ptr());
+        PyList_Append(requests_.ptr(),
+                      comm_.attr(call)(message(box, first, count, item_bytes), rank, 0).ptr());
       }
     };
     start("Irecv", inbox, received);
@@ -66,12 +67,15 @@ class Mpi4py final : public detail::SharingCommunicator {
  private:
   static py::memoryview memory(const void* first, Index count, Index item_bytes = sizeof(double)) {
     static double nothing = 0;  // an empty vector has no address, which a view needs
-    return py::memoryview::from_memory(count > 0 ? const_cast<void*>(first) : &nothing, count * item_bytes);
+    return py::memoryview::from_memory(count > 0 ? const_cast<void*>(first) : &nothing,
+                                       count * item_bytes);
   }
 
   py::tuple message(const void* box, Index first, Index count, int item_bytes) const {
     const char* type = item_bytes == 8 ? "UINT64_T" : item_bytes == 4 ? "UINT32_T" : "UINT8_T";
-    return py::make_tuple(memory(static_cast<const char*>(box) + first * item_bytes, count, item_bytes), mpi_.attr(type));
+    return py::make_tuple(
+        memory(static_cast<const char*>(box) + first * item_bytes, count, item_bytes),
+        mpi_.attr(type));
   }
 
   // Borrowed, so that the last owner of this need not hold the GIL.

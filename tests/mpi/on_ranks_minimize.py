@@ -14,10 +14,10 @@ from on_ranks import (
     chain,
     own,
     sliced,
-    traffic,
     whole,
 )
 from problems import noisy
+from traffic import traffic
 
 N = 7
 START = np.linspace(1.5, N - 1, N)

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import thalweg as tw
-from on_ranks import RANK, RANKS, SPLITS, WORLD, assert_agreed, own, traffic, whole
+from on_ranks import RANK, RANKS, SPLITS, WORLD, assert_agreed, own, whole
 from problems import relative_residual, seeds, system
+from traffic import traffic
 
 
 def grid(side, shift=0.0):
@@ -111,12 +112,12 @@ def test_the_callers_own_preconditioner_and_operator():
 
 
 @pytest.mark.parametrize("split", ["uneven", "last empty"])
-def test_auto_factors_the_blocks_of_a_hard_system(split):
+def test_auto_moves_up_on_a_hard_system(split):
     n = 2000
     A = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     b = A @ np.random.default_rng(0).standard_normal(n)
     result = solved(A, b, split)
-    assert (result.success, result.precondition) == (True, "cholesky")
+    assert (result.success, result.precondition) == (True, "cholesky" if RANKS == 1 else "amg")
     assert result.nit < 50
     assert relative_residual(A, whole(result.x), b) <= 1e-8
 
@@ -170,14 +171,6 @@ def test_groups_of_ranks_solve_their_own_systems_and_leave_messages_alone():
     group.send("mine", group.rank)
     assert pending.wait() == "mine"
     assert_allclose(result.x, np.linalg.solve(A, b)[part], atol=1e-7)
-
-
-@pytest.mark.parametrize("split", SPLITS)
-def test_each_block_may_use_multigrid(split):
-    A, b = grid(60)
-    aided, plain = (solved(A, b, split, precondition=kind) for kind in ("amg", None))
-    assert aided.nit < plain.nit / 2
-    assert relative_residual(A, whole(aided.x), b) <= 1e-8
 
 
 def test_a_kept_solver_follows_a_change_on_one_rank_and_survives_an_error():

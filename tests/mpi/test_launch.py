@@ -1,6 +1,7 @@
 """Starts real ranks. Each runs the on_ranks_* files, which a plain pytest does not collect."""
 
 import importlib.util
+import os
 import re
 import sys
 from pathlib import Path
@@ -36,10 +37,23 @@ def test_the_example_gives_the_same_answer_on_any_number_of_ranks():
     assert shared.splitlines()[1:] == alone.splitlines()[1:] != []
 
 
-def test_the_samples_in_the_docs(tmp_path):
+def samples(title):
     page = (ROOT / "docs" / "mpi.md").read_text("utf-8")
-    code = "".join(re.findall(r"^```python title=.*?\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    return re.findall(rf"^```python title={title}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+
+
+def test_the_samples_in_the_docs(tmp_path):
+    code = "".join(samples("program.py"))
     assert launch(2, *PYTHON, "-c", code, seconds=120, cwd=tmp_path).count("True") == 4
+
+
+@pytest.mark.skipif("PETSC_PYTHON" not in os.environ, reason="needs PETSc: see bench/ranks.py")
+def test_the_sample_with_petsc():
+    """PETSc's Python must be of the same version as this one, whose Thalweg it borrows."""
+    folder = str(Path(tw.__file__).parent.parent)
+    code = f"import sys; sys.path.append({folder!r})\n{samples('program.py')[0]}"
+    command = os.environ["PETSC_PYTHON"], "-c", code + samples("with_petsc.py")[0]
+    assert launch(2, *command, seconds=120, starter=os.environ["PETSC_MPIEXEC"]).count("True") == 4
 
 
 def test_a_missing_mpi4py_names_the_extra(monkeypatch):

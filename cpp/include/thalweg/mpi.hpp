@@ -65,12 +65,12 @@ class MpiCommunicator final : public SharingCommunicator {
   void post(const void* outbox, const Parcels& sent, void* inbox, const Parcels& received,
             int item_bytes) override {
     for (const auto& [rank, first, count] : received) {
-      MPI_Irecv(static_cast<char*>(inbox) + first * item_bytes, narrow(count), type_of(item_bytes), rank, 0, comm_,
-                &requests_.emplace_back());
+      MPI_Irecv(static_cast<char*>(inbox) + first * item_bytes, narrow(count), type_of(item_bytes),
+                rank, 0, comm_, &requests_.emplace_back());
     }
     for (const auto& [rank, first, count] : sent) {
-      MPI_Isend(static_cast<const char*>(outbox) + first * item_bytes, narrow(count), type_of(item_bytes), rank, 0, comm_,
-                &requests_.emplace_back());
+      MPI_Isend(static_cast<const char*>(outbox) + first * item_bytes, narrow(count),
+                type_of(item_bytes), rank, 0, comm_, &requests_.emplace_back());
     }
   }
 

@@ -6,11 +6,33 @@
 #include "../check.hpp"
 #include "../problems.hpp"
 #include "thalweg/mpi.hpp"
+#include "thalweg/preconditioners/multigrid/cycle.hpp"
 
 using namespace thalweg;
 using problems::is_close;
 
 namespace {
+
+/// The allocations that succeed before one fails, or −1.
+long allocations_left = -1;
+
+/// The rows of a square grid's Laplacian, with its points numbered in strides.
+Eigen::SparseMatrix<double, Eigen::RowMajor> scattered_grid(int side, Index first, Index size) {
+  const int n = side * side;
+  const auto number = [n](int point) { return point * 1009 % n; };
+  std::vector<Eigen::Triplet<double>> entries;
+  for (int point = 0; point < n; ++point) {
+    const Index row = number(point) - first;
+    if (row < 0 || row >= size) continue;
+    entries.emplace_back(row, number(point), 4);
+    for (const int other : {point - side, point - 1, point + 1, point + side}) {
+      if (other >= 0 && other < n) entries.emplace_back(row, number(other), -1);
+    }
+  }
+  Eigen::SparseMatrix<double, Eigen::RowMajor> rows(size, n);
+  rows.setFromTriplets(entries.begin(), entries.end());
+  return rows;
+}
 
 /// This rank's share of n entries, from MPI_COMM_WORLD. Of three ranks, the first has none.
 struct Slice {
@@ -46,6 +68,52 @@ Options shared() {
 }
 
 }  // namespace
+
+void* operator new(std::size_t bytes) {
+  void* place = allocations_left >= 0 && allocations_left-- == 0 ? nullptr : std::malloc(bytes + 1);
+  return place != nullptr ? place : throw std::bad_alloc();
+}
+EIGEN_DONT_INLINE void operator delete(void* place) noexcept { std::free(place); }
+EIGEN_DONT_INLINE void operator delete(void* place, std::size_t /*bytes*/) noexcept {
+  std::free(place);
+}
+
+TEST(multigrid_spans_the_ranks) {
+  const Slice own(Index{100} * 100);
+  auto options = shared<SolveOptions>();
+  options.precondition = Precondition::amg;
+  const auto result =
+      solve(scattered_grid(100, own.first, own.size), Vector::Ones(own.size), options);
+  CHECK(result.success() && result.nit < 20);
+}
+
+TEST(any_allocation_of_the_set_up_may_fail_on_one_rank) {
+  const Slice own(Index{66} * 66);
+  const auto rows = scattered_grid(66, own.first, own.size);
+  const Comm comm = communicator(MPI_COMM_WORLD);
+  if (comm->size() == 1) return;
+  detail::Ranks ranks(comm, own.size);
+  detail::MatrixView view = detail::view_of(rows, own.size);
+  const auto a = comm->share(view, ranks, 1);
+  detail::SparseRows<double> storage;
+  const detail::RowsWithGhosts mine = a->own_rows(storage);
+  detail::Timer timer;
+  long failures = 0;
+  for (bool is_built = false; !is_built; failures += 7) {
+    detail::MultigridPlan plan;
+    try {
+      ranks.in_step([&] {
+        allocations_left = own.is_last ? failures : -1;
+        detail::HierarchyBuilder(plan, {}, timer)
+            .build(mine.rows, {{&ranks, ranks.starts()}, mine.ghosts}, Matrix());
+        allocations_left = -1;
+      });
+      is_built = true;
+    } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): all ranks must get here
+    }
+  }
+  CHECK(failures > 50);
+}
 
 TEST(dense_and_sparse_rows_give_the_slice_of_x) {
   const Slice own(45);

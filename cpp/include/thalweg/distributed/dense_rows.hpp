@@ -36,7 +36,8 @@ class RowsOfDense final : public Rows {
   RowsWithGhosts with_ghosts(SparseRows<double>& storage) const override {
     std::vector<Index> ghosts = wanted();
     const double entries = bytes_of<char>(own_.size(), sides_[1].end);
-    require(entries < most_sparse_entries, "precondition cannot take a matrix this large; use jacobi");
+    require(entries < most_sparse_entries,
+            "precondition cannot take a matrix this large; use jacobi");
     require_memory(24 * entries, "precondition", "use jacobi");
     storage.width = static_cast<int>(ghosts.size());
     for (Index i = 0; i < own_.size(); ++i) {

@@ -25,7 +25,8 @@ class Halo {
     require(ghost_count() <= std::numeric_limits<int>::max(), "A needs ", ghost_count(),
             " entries of x on one rank, more than a message can hold; use more ranks");
     const auto place = [&](int rank) -> Index {
-      return std::lower_bound(ghosts_.begin(), ghosts_.end(), layout_.start(rank)) - ghosts_.begin();
+      return std::lower_bound(ghosts_.begin(), ghosts_.end(), layout_.start(rank)) -
+             ghosts_.begin();
     };
     std::vector<Index> asking(layout_.parts());
     for (int rank = 0; rank < layout_.parts(); ++rank) asking[rank] = place(rank + 1) - place(rank);

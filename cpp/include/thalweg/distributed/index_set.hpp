@@ -50,7 +50,9 @@ class IndexSet {
     Index before = 0;
   };
 
-  static Index count(std::uint64_t word) { return static_cast<Index>(std::bitset<bits>(word).count()); }
+  static Index count(std::uint64_t word) {
+    return static_cast<Index>(std::bitset<bits>(word).count());
+  }
   std::uint64_t bit(Index index) const {
     return std::uint64_t{1} << static_cast<unsigned>((index - first_) % bits);
   }

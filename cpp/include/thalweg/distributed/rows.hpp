@@ -18,7 +18,8 @@ class Rows : public Interface {
   /// The columns that the ghosts stand for, in rising order.
   virtual std::vector<Index> wanted() const = 0;
 
-  /// See `Operator::own_rows`.
+  // As in `Operator`.
+  virtual double coupled_share() const { return 0; }
   virtual RowsWithGhosts with_ghosts(SparseRows<double>& storage) const = 0;
 
   /// The most entries of the coupling in one row.

@@ -15,9 +15,7 @@ class SharedMatrix final : public Operator {
  public:
   /// Refuses a matrix that is not finite and symmetric.
   SharedMatrix(RowsHandle rows, Ranks& ranks, int threads)
-      : rows_(std::move(rows)),
-        block_(rows_->block()),
-        ranks_(ranks) {
+      : rows_(std::move(rows)), block_(rows_->block()), ranks_(ranks) {
     ranks.in_step([&] {
       halo_ = Halo({&ranks, ranks.starts()}, rows_->wanted());
       is_whole_ = !ranks.any(ranks.size() > 0 && halo_.ghost_count() < ranks.dimension()) &&
@@ -33,7 +31,10 @@ class SharedMatrix final : public Operator {
   Index size() const override { return block_.size(); }
   const Vector* diagonal() const override { return block_.diagonal(); }
   Operator* own_block() override { return is_rough() ? &*symmetric_block_ : &block_; }
-  RowsWithGhosts own_rows(SparseRows<double>& storage) const override { return rows_->with_ghosts(storage); }
+  RowsWithGhosts own_rows(SparseRows<double>& storage) const override {
+    return rows_->with_ghosts(storage);
+  }
+  double coupled_share() const override { return rows_->coupled_share(); }
   Asymmetry asymmetry() const override { return asymmetry_; }
   void distrust_entries() override { block_.distrust_entries(); }
   Team team() const override { return block_.team(); }

@@ -34,6 +34,10 @@ class RowsOfSparse final : public Rows {
   Operator& block() override { return block_; }
   std::vector<Index> wanted() const override { return {wanted_.begin(), wanted_.end()}; }
 
+  double coupled_share() const override {
+    return static_cast<double>(slots_.size()) / (1 + block_.entries());
+  }
+
   /// The values stay where they are.
   RowsWithGhosts with_ghosts(SparseRows<double>& storage) const override {
     require(static_cast<double>(rows_.entries()) < most_sparse_entries,

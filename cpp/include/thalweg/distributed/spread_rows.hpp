@@ -101,7 +101,8 @@ struct Mail {
   /// Also turns the lengths of the rows into their starts.
   static Parcels in_entries(const Parcels& of_rows, Buffer<int>& lengths) {
     const double total = std::accumulate(lengths.begin(), lengths.end(), 0.0);
-    require(total < most_sparse_entries, "precondition cannot take so many entries on one rank; use more ranks");
+    require(total < most_sparse_entries,
+            "precondition cannot take so many entries on one rank; use more ranks");
     std::partial_sum(lengths.begin(), lengths.end(), lengths.begin());
     Parcels parcels;
     for (const auto& [rank, first, count] : of_rows) {
@@ -143,7 +144,8 @@ inline SpreadRows<double> fold_rows(SparseRows<double> part, const Halo& halo) {
     std::for_each(mail.columns.begin(), mail.columns.end(), note);
     for (int k = 0; k < a.starts[own]; ++k) note(halo.global(a.columns[k]));
   });
-  SpreadRows<double> sum{{}, number.halo()};
+  SpreadRows<double> sum;
+  sum.columns = number.halo();
   sum.rows.width = sum.columns.width();
   sum.rows.columns.reserve(a.starts[own] + mail.columns.size());
   sum.rows.values.reserve(a.starts[own] + mail.columns.size());

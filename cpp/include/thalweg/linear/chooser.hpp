@@ -41,8 +41,8 @@ class Chooser final : public WorkingSystem {
     for (std::size_t k = 0; k < registry.size(); ++k) {
       if (registry.at(k).kind != kind) continue;
       require_entries(a.diagonal() != nullptr);
-      require(!space.is_shared() || candidate(k).on_ranks() != Candidate::OnRanks::refused, "precondition ",
-              registry.at(k).name, " cannot be used with comm; use auto");
+      require(!space.is_shared() || candidate(k).on_ranks() != Candidate::OnRanks::refused,
+              "precondition ", registry.at(k).name, " cannot be used with comm; use auto");
       requested_ = k;
     }
   }
@@ -88,7 +88,8 @@ class Chooser final : public WorkingSystem {
     if (pattern_ || block_.diagonal() == nullptr) return;
     pattern_ = block_.dense_rows() != nullptr ? 0 : 1;
     if (!has_sparse_rows(block_)) return;
-    const RowView a = block_.sparse_entries()->rows();
+    SparseRows<double> storage;
+    const RowView a = own_rows_of(matrix(), storage).rows;
     *pattern_ += fingerprint(a.starts, sizeof(int) * (a.size + 1U), settings_.threads) +
                  3 * fingerprint(a.columns, sizeof(int) * a.entries(), settings_.threads);
   }
@@ -216,12 +217,14 @@ class Chooser final : public WorkingSystem {
       current_ = nobody;
     }
     std::unique_ptr<Operator> made;
-    const auto make = [&](Operator& a) { made = chosen.build(a, Costs(block_, pace.columns), is_requested, timer_); };
+    const auto make = [&](Operator& a) {
+      made = chosen.build(a, Costs(block_, pace.columns), is_requested, timer_);
+    };
     if (spans(k)) in_step(space_.ranks(), [&] { make(matrix()); });
     const bool has_failed = slowest<1>([&](double* failed) {
-          if (!spans(k)) make(block_);
-          *failed = made ? 0 : 1;
-        })[0] > 0;
+                              if (!spans(k)) make(block_);
+                              *failed = made ? 0 : 1;
+                            })[0] > 0;
     if (has_failed && (is_requested || chosen.is_exact()))
       throw Halt{Status::not_positive_definite};
     is_tried_.at(k) = true;
@@ -246,10 +249,19 @@ class Chooser final : public WorkingSystem {
     is_restored_ = false;
   }
 
-  bool is_open(std::size_t k) {
+  /// Sparse blocks are for a run in which multigrid has proved slow, and only if they hold most of
+  /// the matrix.
+  bool may_take_blocks(const Outlook& outlook) const {
+    constexpr double slow = 100;  // iterations
+    return outlook.costs.is_dense ||
+           (current_ != nobody && outlook.iterations > slow && matrix().coupled_share() < 0.1);
+  }
+
+  bool is_open(std::size_t k, const Outlook& outlook) {
     if (k == current_) return has_rounded_factor();
     return is_automatic_ && !is_tried_.at(k) && candidate(k).applies(block_) &&
-           (!space_.is_shared() || candidate(k).on_ranks() != Candidate::OnRanks::refused);
+           (spans(k) || (candidate(k).on_ranks() == Candidate::OnRanks::each_block &&
+                         may_take_blocks(outlook)));
   }
 
   /// Of the rank's part of a product and the vector work.
@@ -269,7 +281,8 @@ class Chooser final : public WorkingSystem {
   /// The cost of the rest of the run with candidate k, or infinity.
   double cost_with(std::size_t k, const Estimate& estimate, const Outlook& outlook) {
     const double bytes = candidate(k).is_exact() ? 8 : rounding_.bytes();
-    const double iterations = max(estimate.iterations, spans(k) ? 0 : least_iterations(outlook.iterations));
+    const double iterations =
+        max(estimate.iterations, spans(k) ? 0 : least_iterations(outlook.iterations));
     const double each = iteration_cost(outlook.costs, bytes) + estimate.application;
     return estimate.setup + outlook.solves * iterations * each;
   }
@@ -277,7 +290,8 @@ class Chooser final : public WorkingSystem {
   /// The total with candidate k, and its set-up if that is ready to be started.
   std::pair<double, double> weigh(std::size_t k, const Outlook& outlook, double as_it_is) {
     const Estimate estimate =
-        is_open(k) ? candidate(k).estimate(block_, outlook, timer_) : Estimate{};
+        is_open(k, outlook) ? candidate(k).estimate(spans(k) ? matrix() : block_, outlook, timer_)
+                            : Estimate{};
     applications_.at(k) = estimate.application;
     const double total = cost_with(k, estimate, outlook);
     return {total < as_it_is && !fits_in_memory(estimate.bytes) ? infinity : total,

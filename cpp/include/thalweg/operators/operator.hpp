@@ -72,6 +72,9 @@ class Operator : public Interface {
   /// Of a matrix that is spread over ranks, this one's square block on the diagonal. Else null.
   virtual Operator* own_block() { return nullptr; }
 
+  /// Of such a matrix, the share of this rank's entries that lie outside that block.
+  virtual double coupled_share() const { return 0; }
+
   /// Of such a matrix, this rank's rows. What they cannot share with it goes in `storage`.
   virtual RowsWithGhosts own_rows(SparseRows<double>& /*storage*/) const { return {}; }
 
@@ -130,6 +133,11 @@ inline RowView rows_of(const Operator& a, SparseRows<double>& storage) {
     storage.end_row();
   }
   return storage.view();
+}
+
+/// The same for a matrix that may be spread over ranks.
+inline RowsWithGhosts own_rows_of(Operator& a, SparseRows<double>& storage) {
+  return a.own_block() != nullptr ? a.own_rows(storage) : RowsWithGhosts{rows_of(a, storage), {}};
 }
 
 /// The lower triangle of such a matrix, scaled.

@@ -56,7 +56,9 @@ inline double far_share(RowView a, const Halo& halo) {
   const Index far = halo.layout().total() / 16;
   sample_rows(a, [&](int i) {
     all += a.length(i);
-    a.each(i, [&](int j, double /*value*/) { distant += abs(halo.global(i) - halo.global(j)) > far ? 1 : 0; });
+    a.each(i, [&](int j, double /*value*/) {
+      distant += abs(halo.global(i) - halo.global(j)) > far ? 1 : 0;
+    });
   });
   distant = halo.layout().sum(distant);
   return distant / halo.layout().sum(all);

@@ -15,8 +15,8 @@ namespace thalweg::detail {
 class Strength {
  public:
   /// `fields` may be empty. An unknown whose scale is 0 is left out. Collective.
-  Strength(RowView a, Halo& halo, const Buffer<std::uint8_t>& fields, const double* scales, double theta,
-           const RowBuilder& builder)
+  Strength(RowView a, Halo& halo, const Buffer<std::uint8_t>& fields, const double* scales,
+           double theta, const RowBuilder& builder)
       : a_(a), fields_(fields.empty() ? nullptr : fields.data()), least_(a.size) {
     std::atomic<std::uint64_t> pattern{0};
     builder.for_runs(a, [&](Range rows) {
@@ -79,13 +79,15 @@ struct Gathering {
 };
 
 /// Disjoint neighbourhoods (Vaněk, Mandel and Brezina, 1996), which become the coarse unknowns.
-/// They are sown within each run of rows, and the unknowns that are left join them across any border.
+/// They are sown within each run of rows, and the unknowns that are left join them across any
+/// border.
 class Aggregates {
  public:
   static constexpr int none = -1;
 
   /// Collective.
-  Aggregates(const Strength& strength, Halo& halo, const Gathering& gathering, const RowBuilder& builder)
+  Aggregates(const Strength& strength, Halo& halo, const Gathering& gathering,
+             const RowBuilder& builder)
       : fingerprint(strength.fingerprint()) {
     const RowView a = strength.matrix();
     Buffer<int> seeded(a.size);
@@ -133,7 +135,8 @@ class Aggregates {
       hear();
       std::vector<int> lonely;
       for (int i = 0; i < a.size; ++i) {
-        if (roots[i] == unclaimed && strongest(strength, i, roots) == unclaimed) lonely.push_back(i);
+        if (roots[i] == unclaimed && strongest(strength, i, roots) == unclaimed)
+          lonely.push_back(i);
       }
       tickets.assign(a.size, 0);
       for (const int i : lonely) tickets[i] = abs(scatter(halo.global(i), round));
@@ -152,10 +155,12 @@ class Aggregates {
     hear();
   }
 
-  void number_across(Halo& halo, const Buffer<int>& numbers, const Layout& made, const Gathering& gathering) {
+  void number_across(Halo& halo, const Buffer<int>& numbers, const Layout& made,
+                     const Gathering& gathering) {
     const int n = halo.own();
     Buffer<Index> places(n);
-    for (int i = 0; i < n; ++i) places[i] = of[i] >= 0 && of[i] < n ? made.first() + numbers[of[i]] : none;
+    for (int i = 0; i < n; ++i)
+      places[i] = of[i] >= 0 && of[i] < n ? made.first() + numbers[of[i]] : none;
     halo.extend(places);
     for (int i = 0; i < n; ++i) places[i] = of[i] >= n ? places[of[i]] : places[i];
     halo.extend(places);

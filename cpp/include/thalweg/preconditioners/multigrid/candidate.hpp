@@ -11,7 +11,9 @@ namespace thalweg::detail {
 class MultigridCandidate final : public Candidate {
  public:
   explicit MultigridCandidate(const BuildSettings& settings)
-      : near_null_(settings.near_null != nullptr ? *settings.near_null : none_), ranks_(settings.ranks != nullptr && settings.ranks->count() > 1 ? settings.ranks : nullptr) {}
+      : near_null_(settings.near_null != nullptr ? *settings.near_null : none_),
+        ranks_(settings.ranks != nullptr && settings.ranks->count() > 1 ? settings.ranks
+                                                                        : nullptr) {}
 
   bool applies(const Operator& a) const override { return has_sparse_rows(a); }
   OnRanks on_ranks() const override { return OnRanks::spans; }
@@ -25,14 +27,16 @@ class MultigridCandidate final : public Candidate {
         (weight * 4 * costs.entries + 10 * costs.n) * costs.columns / costs.lanes + 1e3,
         4 + 1.5 * outlook.digits, bytes(costs)};
     if (estimate.setup > 2 * outlook.budget) return {};
-    if (!hardness_) hardness_ = hardness(a.sparse_entries()->rows());
+    if (!hardness_) hardness_ = hardness(a);
     estimate.iterations *= hardness_->iterations;
     estimate.setup *= hardness_->setup;
     // An early forecast cannot tell a run that will be short, as on a small cube or a graph with
     // hubs, so there it waits for a later one.
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
-    const double on_a_cube = 0.45 * std::cbrt(ranks_ != nullptr ? static_cast<double>(ranks_->dimension()) : costs.n) * outlook.digits * costs.iteration();
+    const double on_a_cube =
+        0.45 * std::cbrt(ranks_ != nullptr ? static_cast<double>(ranks_->dimension()) : costs.n) *
+        outlook.digits * costs.iteration();
     const bool may_be_short = hardness_->iterations * on_a_cube < total || hardness_->setup > 2;
     return may_be_short && outlook.spent < 0.6 * total ? Estimate{} : estimate;
   }
@@ -40,12 +44,13 @@ class MultigridCandidate final : public Candidate {
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,
                                   Timer& timer) override {
     SparseRows<double> storage;
-    RowsWithGhosts own = ranks_ != nullptr ? a.own_rows(storage) : RowsWithGhosts{rows_of(a.own_block() != nullptr ? *a.own_block() : a, storage), {}};
+    RowsWithGhosts own = own_rows_of(a, storage);
     const Layout layout = ranks_ != nullptr ? Layout(ranks_, ranks_->starts()) : Layout(a.size());
     require_memory(bytes(costs), "precondition amg", "use jacobi");
     // Each lane has work space the size of a vector.
     const Team team{static_cast<int>(costs.lanes)};
-    auto hierarchy = HierarchyBuilder(plan_, team, timer).build(own.rows, {layout, std::move(own.ghosts)}, near_null_);
+    auto hierarchy = HierarchyBuilder(plan_, team, timer)
+                         .build(own.rows, {layout, std::move(own.ghosts)}, near_null_);
     return hierarchy ? std::make_unique<Multigrid>(std::move(*hierarchy)) : nullptr;
   }
 
@@ -64,21 +69,28 @@ class MultigridCandidate final : public Candidate {
   /// Hubs make the coarse matrices dear, by how much longer a neighbour's row is than the mean.
   /// Positive entries within a field are the sign of high-order elements or a fourth-order
   /// equation, whose smooth errors are not nearly constant.
-  Hardness hardness(RowView a) const {
-    const FieldLayout layout = find_fields(a, Halo(a.size));
+  Hardness hardness(Operator& matrix) const {
+    SparseRows<double> storage;
+    RowsWithGhosts own = own_rows_of(matrix, storage);
+    const RowView a = own.rows;
+    // Each rank judges its own rows, with no message.
+    const Index first = ranks_ != nullptr ? ranks_->offset() : 0;
+    const Index total = ranks_ != nullptr ? ranks_->dimension() : a.size;
+    const Halo halo({nullptr, {first, first + a.size, total}}, std::move(own.ghosts));
+    const FieldLayout layout = find_fields(a, halo);
     double shares = 0;
     double lengths = 0;
     double count = 0;
     sample_rows(a, [&](int i) {
       double positive = 0;
-      double total = 0;
+      double sizes = 0;
       a.each(i, [&](int j, double value) {
-        lengths += 1.0 * a.length(j) / a.length(i);
-        if (j == i || layout.field(j) != layout.field(i)) return;
+        lengths += 1.0 * a.length(j < a.size ? j : i) / a.length(i);
+        if (j == i || layout.field(halo.global(j)) != layout.field(halo.global(i))) return;
         positive += max(value, 0.0);
-        total += abs(value);
+        sizes += abs(value);
       });
-      shares += total > 0 ? positive / total : 0;
+      shares += sizes > 0 ? positive / sizes : 0;
       ++count;
     });
     const double share = near_null_.cols() > 0 ? 0 : shares / count;

@@ -14,7 +14,7 @@ struct Grid {
   int size() const { return a.size; }
 
   RowView a;
-  Halo halo;  ///< Its columns. The scales and the fields have ghosts too.
+  Halo halo;                    ///< Its columns. The scales and the fields have ghosts too.
   SparseRows<double> storage;   ///< Of `a`, unless that is the caller's.
   Buffer<double> scales;        ///< For a unit diagonal, and 0 for an unknown with no energy.
   Buffer<double> masses;        ///< Σᵢ aᵢᵢ·vᵢ² for each basis vector v. Empty on the finest level.
@@ -64,8 +64,8 @@ inline std::optional<SparseRows<float>> smoothed_constants(const Strength& stren
 
 /// The Galerkin product PᵀAP, a row at a time, unless it has more than `most_growth` times the
 /// entries of A. Each rank forms the terms of its own rows of A. P gets its ghost rows. Collective.
-inline std::optional<Grid> coarse_grid(const Grid& fine, SpreadRows<float>& prolongator, double most_growth,
-                                       const RowBuilder& builder) {
+inline std::optional<Grid> coarse_grid(const Grid& fine, SpreadRows<float>& prolongator,
+                                       double most_growth, const RowBuilder& builder) {
   add_ghost_rows(prolongator, fine.halo);
   const RowView a = fine.a;
   const Layout& layout = fine.halo.layout();
@@ -76,7 +76,8 @@ inline std::optional<Grid> coarse_grid(const Grid& fine, SpreadRows<float>& prol
   coarse.masses.resize(p.width);
   const double work = 3 * a.mean_length();
   // Near a border, several ranks have a part of one coarse row.
-  const double most_entries = most_growth * (a.entries() + 1 + 8 * a.mean_length() * (a.width - a.size));
+  const double most_entries =
+      most_growth * (a.entries() + 1 + 8 * a.mean_length() * (a.width - a.size));
   auto product = builder.build<double>(r, work, p.width, most_entries, [&] {
     return [&, ra = RowSum(a.width), rap = RowSum(p.width)](int row, auto& rows) mutable {
       double mass = 0;
@@ -92,7 +93,8 @@ inline std::optional<Grid> coarse_grid(const Grid& fine, SpreadRows<float>& prol
   });
   if (layout.any(!product)) return std::nullopt;
   SpreadRows<double> sum = fold_rows(std::move(*product), prolongator.columns);
-  if (layout.sum(sum.rows.view().entries() - most_growth * (a.entries() + 1)) > 0) return std::nullopt;
+  if (layout.sum(sum.rows.view().entries() - most_growth * (a.entries() + 1)) > 0)
+    return std::nullopt;
   prolongator.columns.fold(coarse.masses, Halo::add);
   coarse.storage = std::move(sum.rows);
   coarse.halo = std::move(sum.columns);

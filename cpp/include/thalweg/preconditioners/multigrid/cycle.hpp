@@ -125,7 +125,7 @@ class Multigrid final : public Operator {
   }
 
   Hierarchy h_;
-  Buffer<int> places_;  ///< The inverse of the order.
+  Buffer<int> places_;     ///< The inverse of the order.
   Buffer<float> parcels_;  ///< The rank's entries in that order, on their way to other ranks.
 };
 

@@ -66,13 +66,16 @@ class HierarchyBuilder {
         above.transfer.emplace(std::move(p), above.smoother, scales, grid.scales);
       }
       (made_.levels.empty() ? made_.scales : fine_scales) = std::move(grid.scales);
-      if (smoother) made_.levels.push_back({std::move(*smoother), std::move(grid.halo), Buffer<float>(grid.size()), {}});
+      if (smoother)
+        made_.levels.push_back(
+            {std::move(*smoother), std::move(grid.halo), Buffer<float>(grid.size()), {}});
       if (!coarse) break;
       grid = std::move(*coarse);
       p = std::move(next_p);
     }
     made_.scales.resize(made_.levels[0].halo.own());
-    for (std::size_t i = 0; i < made_.scales.size() && !units_.empty(); ++i) made_.scales[i] *= units_[i];
+    for (std::size_t i = 0; i < made_.scales.size() && !units_.empty(); ++i)
+      made_.scales[i] *= units_[i];
     made_.renumbering->backward(made_.scales);
     return std::move(made_);
   }
@@ -94,7 +97,8 @@ class HierarchyBuilder {
     Grid grid;
     const Index modes = agreed_count(near_null, halo.layout());
     if (modes > 0) {
-      grid.nodes = numbered(renumbering.forward(a.size, [&](int i) { return fields.node(halo.global(i)); }));
+      grid.nodes =
+          numbered(renumbering.forward(a.size, [&](int i) { return fields.node(halo.global(i)); }));
       grid.modes.resize(modes, static_cast<Index>(grid.nodes.size()));
       for (Index m = 0; m < modes; ++m) {
         const auto mode = renumbering.forward(a.size, [&](int i) { return near_null(i, m); });
@@ -102,7 +106,8 @@ class HierarchyBuilder {
       }
     } else if (fields.count > 1) {
       has_fields_ = true;
-      grid.fields = renumbering.forward(a.size, [&](int i) { return fields.field(halo.global(i)); });
+      grid.fields =
+          renumbering.forward(a.size, [&](int i) { return fields.field(halo.global(i)); });
     }
     if (renumbering.is_needed) {
       SpreadRows<double> rows = renumbering.apply(a, halo, builder_);
@@ -148,7 +153,8 @@ class HierarchyBuilder {
       grid.scales[i] = is_negative ? -1 : diagonal > floor ? 1 / std::sqrt(diagonal) : for_none;
     });
     grid.halo.extend(grid.scales);
-    return !grid.halo.layout().any(std::find(grid.scales.begin(), grid.scales.end(), -1) != grid.scales.end());
+    return !grid.halo.layout().any(std::find(grid.scales.begin(), grid.scales.end(), -1) !=
+                                   grid.scales.end());
   }
 
   /// Those of an earlier set-up are kept for as long as the same connections are strong.
@@ -156,7 +162,7 @@ class HierarchyBuilder {
     std::vector<Aggregates>& kept = plan_.aggregates;
     const std::size_t level = made_.levels.size();
     if (ranks.any(level >= kept.size() || kept[level].fingerprint != strength.fingerprint() ||
-        static_cast<int>(kept[level].of.size()) != strength.matrix().width)) {
+                  static_cast<int>(kept[level].of.size()) != strength.matrix().width)) {
       while (kept.size() > level) kept.pop_back();
       kept.emplace_back(strength, halo, gathering_, builder_);
     }
@@ -166,7 +172,8 @@ class HierarchyBuilder {
   /// Returns the next grid, and sets the prolongator, unless the grid hardly coarsens.
   std::optional<Grid> coarsen(Grid& grid, SpreadRows<float>& p) {
     const Layout& layout = grid.halo.layout();
-    gathering_.least_rows = least_entries * static_cast<double>(layout.total()) / layout.sum(grid.a.entries());
+    gathering_.least_rows =
+        least_entries * static_cast<double>(layout.total()) / layout.sum(grid.a.entries());
     return grid.modes.rows() > 0 ? coarsen_modes(grid, p) : coarsen_constants(grid, p);
   }
 
@@ -174,13 +181,15 @@ class HierarchyBuilder {
     // Coarse stencils are wider and flatter.
     const double theta = made_.levels.empty() ? 0.48 : 0.35;
     if (has_fields_) grid.halo.extend(grid.fields);
-    std::optional<Strength> strength(std::in_place, grid.a, grid.halo, grid.fields, grid.scales.data(), theta,
-                                     builder_);
+    std::optional<Strength> strength(std::in_place, grid.a, grid.halo, grid.fields,
+                                     grid.scales.data(), theta, builder_);
     Aggregates& aggregates = aggregates_for(*strength, grid.halo, grid.halo.layout());
     if (!shrinks(grid, aggregates.coarse.layout())) return std::nullopt;
     auto smoothed = smoothed_constants(*strength, aggregates, builder_);
     strength.reset();
-    std::optional<Grid> coarse = project(grid, smoothed, aggregates.coarse, [&] { return piecewise_constant(aggregates, grid.size()); }, p);
+    std::optional<Grid> coarse = project(
+        grid, smoothed, aggregates.coarse,
+        [&] { return piecewise_constant(aggregates, grid.size()); }, p);
     if (!coarse || !has_fields_) return coarse;
     coarse->fields.resize(aggregates.coarse.width());
     for (int i = 0; i < grid.a.width; ++i) {
@@ -195,7 +204,9 @@ class HierarchyBuilder {
     const Layout& layout = grid.halo.layout();
     const SparseRows<double> graph = node_graph(grid, builder_);
     Halo nodes(graph.size());
-    LocalModes local(grid, aggregates_for({graph.view(), nodes, {}, nullptr, theta, builder_}, nodes, layout), builder_);
+    LocalModes local(
+        grid, aggregates_for({graph.view(), nodes, {}, nullptr, theta, builder_}, nodes, layout),
+        builder_);
     const Layout made = layout.with_own(local.p.width);
     if (!shrinks(grid, made)) return std::nullopt;
     Halo columns = local.hand_over(made, gathering_(made));
@@ -221,8 +232,8 @@ class HierarchyBuilder {
   /// On a graph with hubs a smoothed prolongator fills the coarse matrix, so the plain one is
   /// taken.
   template <class Plain>
-  std::optional<Grid> project(const Grid& grid, std::optional<SparseRows<float>>& smoothed, const Halo& columns,
-                              const Plain& plain, SpreadRows<float>& p) const {
+  std::optional<Grid> project(const Grid& grid, std::optional<SparseRows<float>>& smoothed,
+                              const Halo& columns, const Plain& plain, SpreadRows<float>& p) const {
     if (!grid.halo.layout().any(!smoothed)) {
       p = {std::move(*smoothed), columns};
       auto coarse = coarse_grid(grid, p, 1.5, builder_);

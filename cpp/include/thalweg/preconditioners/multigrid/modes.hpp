@@ -27,7 +27,8 @@ inline Buffer<int> numbered(const Buffer<Index>& labels) {
 /// The graph of the nodes, as an M-matrix of the squared norms of the scaled blocks. It ends at
 /// the rank's border, as the basis on an aggregate is found in one place.
 inline SparseRows<double> node_graph(const Grid& grid, const RowBuilder& builder) {
-  const int count = grid.nodes.empty() ? 0 : 1 + *std::max_element(grid.nodes.begin(), grid.nodes.end());
+  const int count =
+      grid.nodes.empty() ? 0 : 1 + *std::max_element(grid.nodes.begin(), grid.nodes.end());
   const SparseRows<float> members = members_of(grid.nodes, count);
   const double work = grid.a.mean_length();
   const auto make = [&] {
@@ -120,7 +121,8 @@ struct LocalModes {
     };
     Matrix handed(modes.rows(), halo.own());
     for (Index m = 0; m < modes.rows(); ++m)
-      handed.row(m) = ConstVectorView(send([&](Index c) { return modes(m, c); }).data(), halo.own());
+      handed.row(m) =
+          ConstVectorView(send([&](Index c) { return modes(m, c); }).data(), halo.own());
     modes = std::move(handed);
     nodes = numbered(send([&](Index c) { return made.first() + nodes[c]; }));
     return halo;
@@ -135,11 +137,13 @@ struct LocalModes {
 inline double spectral_radius(Grid& grid, const RowBuilder& builder) {
   constexpr int steps = 8;
   constexpr double shortfall = 1.1;
-  Vector x = Vector::NullaryExpr(grid.size(), [&](Index i) { return scatter(grid.halo.global(i), 0); });
+  Vector x =
+      Vector::NullaryExpr(grid.size(), [&](Index i) { return scatter(grid.halo.global(i), 0); });
   const auto norm = [&] { return std::sqrt(grid.halo.layout().sum(x.squaredNorm())); };
   Buffer<double> y(grid.size());
   for (int step = 0; step < steps; ++step) {
-    VectorView(y.data(), x.size()) = ConstVectorView(grid.scales.data(), x.size()).cwiseProduct(x) / norm();
+    VectorView(y.data(), x.size()) =
+        ConstVectorView(grid.scales.data(), x.size()).cwiseProduct(x) / norm();
     grid.halo.extend(y);
     builder.for_rows(grid.a, [&](int i) {
       double sum = 0;
@@ -155,14 +159,15 @@ inline std::optional<SparseRows<float>> smoothed_modes(Grid& grid, RowsView<floa
                                                        const RowBuilder& builder) {
   const double weight = 4 / (3 * spectral_radius(grid, builder));
   const auto count = static_cast<double>(grid.modes.rows());
-  return builder.build<float>(grid.a, count, t.width, 2.0 * grid.a.entries() + count * grid.a.width, [&, weight] {
-    return [&, weight, sum = RowSum(t.width)](int i, SparseRows<float>& p) mutable {
-      const double step = weight * grid.scales[i] * grid.scales[i];
-      sum.add(1, t, i);
-      grid.a.each(i, [&](int j, double value) { sum.add(-step * value, t, j); });
-      sum.drain_into(p);
-    };
-  });
+  return builder.build<float>(
+      grid.a, count, t.width, 2.0 * grid.a.entries() + count * grid.a.width, [&, weight] {
+        return [&, weight, sum = RowSum(t.width)](int i, SparseRows<float>& p) mutable {
+          const double step = weight * grid.scales[i] * grid.scales[i];
+          sum.add(1, t, i);
+          grid.a.each(i, [&](int j, double value) { sum.add(-step * value, t, j); });
+          sum.drain_into(p);
+        };
+      });
 }
 
 }  // namespace thalweg::detail

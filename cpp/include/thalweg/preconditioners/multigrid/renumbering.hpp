@@ -87,26 +87,31 @@ class Renumbering {
     Buffer<Index> places(a.size);
     for (int k = 0; k < a.size; ++k) places[order[k]] = route.ghosts()[k];
     halo.extend(places);
-    const Mail<double> mail(
+    Mail<double> mail(
         route, route.ghost_parcels(), route.source_parcels(), a, [&](Index k) { return order[k]; },
         [&](int j) { return places[j]; });
     const ColumnNumbers number(route.layout(), [&](const auto& note) {
       std::for_each(mail.columns.begin(), mail.columns.end(), note);
     });
-    SpreadRows<double> made{{}, number.halo()};
+    SpreadRows<double> made;
+    made.columns = number.halo();
     SparseRows<double>& rows = made.rows;
     rows.width = made.columns.width();
     rows.starts.resize(Index{route.own()} + 1);
     for (int k = 0; k < mail.size(); ++k)
       rows.starts[route.sources()[k] + 1] = mail.starts[k + 1] - mail.starts[k];
-    rows.lay_out();
-    for (int k = 0; k < mail.size(); ++k) {
-      int at = rows.starts[route.sources()[k]];
-      mail.each(k, [&](Index place, double value) {
-        rows.columns[at] = number(place);
-        rows.values[at++] = value;
-      });
-    }
+    rows.starts[0] = 0;
+    std::partial_sum(rows.starts.begin(), rows.starts.end(), rows.starts.begin());
+    // One array at a time, which is then freed.
+    const auto unpack = [&](auto letters, auto& entries, const auto& read) {
+      entries.resize(letters.size());
+      for (int k = 0; k < mail.size(); ++k) {
+        std::transform(letters.begin() + mail.starts[k], letters.begin() + mail.starts[k + 1],
+                       entries.begin() + rows.starts[route.sources()[k]], std::cref(read));
+      }
+    };
+    unpack(std::move(mail.columns), rows.columns, number);
+    unpack(std::move(mail.values), rows.values, [](double value) { return value; });
     return made;
   }
 };

@@ -9,9 +9,9 @@
 
 namespace thalweg::detail {
 
-/// Gauss-Seidel within each thread's rows and Jacobi between threads and ranks, in single precision. It holds
-/// the scaled matrix as I + L + Lᵀ + C, where the triangle L stays within a lane and C is the
-/// rest, so that a sweep and its residual take one pass over half of the entries.
+/// Gauss-Seidel within each thread's rows and Jacobi between threads and ranks, in single
+/// precision. It holds the scaled matrix as I + L + Lᵀ + C, where the triangle L stays within a
+/// lane and C is the rest, so that a sweep and its residual take one pass over half of the entries.
 class Smoother {
  public:
   /// On entry `scales` are those for a unit diagonal. Rows that are coupled strongly to other lanes

@@ -52,7 +52,8 @@ class Transfer {
   /// Adds to a row of the residual that has been restricted.
   void amend(int k, int i, float change) {
     Lane& lane = lanes_[k];
-    p_.view().each(i, [&](int j, float entry) { lane.sums[j - lane.reach.begin] += entry * change; });
+    p_.view().each(i,
+                   [&](int j, float entry) { lane.sums[j - lane.reach.begin] += entry * change; });
   }
 
   /// Once every lane has restricted, hands other ranks their parts.
