@@ -87,10 +87,10 @@ def hub_graph(size, rng):
     return _laplacian(n, first, second, rng.lognormal(0, 1, len(first)), 1e-4)
 
 
-def _assemble(mesh, element, form, is_held):
+def _assemble(mesh, element, form, is_held, order=None):
     import skfem
 
-    basis = skfem.Basis(mesh, element)
+    basis = skfem.Basis(mesh, element, intorder=order)
     free = basis.complement_dofs(basis.get_dofs(is_held))
     A = form.assemble(basis)[free][:, free]
     return (A + A.T) / 2
@@ -122,12 +122,12 @@ def tetrahedra(size, rng):
     return _assemble(mesh, skfem.ElementTetP2(), laplace, _left_side)
 
 
-def _elasticity(mesh, element):
+def _elasticity(mesh, element, order=None):
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
     form = linear_elasticity(*lame_parameters(1.0, 0.3))
-    return _assemble(mesh, skfem.ElementVector(element), form, _left_side)
+    return _assemble(mesh, skfem.ElementVector(element), form, _left_side, order)
 
 
 def elasticity_2d(size, rng):
@@ -159,6 +159,84 @@ def plate(size, rng):
     )
 
 
+def topology(size, rng):
+    """A step of topology optimisation in the plane: stiff members in a void of 1e-9."""
+    import skfem
+    from skfem.helpers import ddot, sym_grad, trace
+
+    side = _side(2.4e5 * size / 6, 2)
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 3, 3 * side), np.linspace(0, 1, side))
+
+    def stiffness(u, v, w):
+        x, y = w.x.mean(axis=2, keepdims=True)
+        members = np.minimum(abs(np.sin(5 * (x + y))), abs(np.sin(5 * (x - y))))
+        density = np.clip(3 - 8 * np.minimum(members, 4 * np.minimum(y, 1 - y)), 0, 1)
+        first, second = sym_grad(u), sym_grad(v)
+        return (1e-9 + density**3) * (ddot(first, second) + 0.43 * trace(first) * trace(second))
+
+    element = skfem.ElementVector(skfem.ElementQuad1())
+    return _assemble(mesh, element, skfem.BilinearForm(stiffness), _left_side)
+
+
+def shell(size, rng):
+    """Half of a thin pipe, in two layers of bricks."""
+    import skfem
+
+    ticks = np.linspace(0, 1, _side(1e5 * size / 9, 2))
+    flat = skfem.MeshHex.init_tensor(ticks, ticks, np.linspace(1, 1.02, 3))
+    along, angle, radius = flat.p * [[3], [np.pi], [1]]
+    points = np.array([along, radius * np.cos(angle), radius * np.sin(angle)])
+    return _elasticity(skfem.MeshHex(points, flat.t), skfem.ElementHex1(), order=3)
+
+
+def edges(size, rng):
+    """Curl-curl with a small mass term, in Nédélec elements."""
+    import skfem
+    from skfem.helpers import curl, dot
+
+    ticks = np.linspace(0, 1, _side(1.7e5 * size / 7, 3))
+    form = skfem.BilinearForm(lambda u, v, _: dot(curl(u), curl(v)) + 1e-2 * dot(u, v))
+    mesh = skfem.MeshTet.init_tensor(ticks, ticks, ticks)
+    return _assemble(mesh, skfem.ElementTetN0(), form, _left_side)
+
+
+def interior_point(size, rng):
+    """A·D·Aᵀ late in an interior-point run, on a plan over many periods."""
+    rows = round(1e5 * size)
+    columns = np.repeat(np.arange(3 * rows), 3)
+    near = (columns // 3 + rng.integers(-60, 61, len(columns))) % rows
+    A = scipy.sparse.csr_array((rng.standard_normal(len(columns)), (near, columns)))
+    weights = scipy.sparse.diags_array(10 ** rng.uniform(-4, 4, A.shape[1]))
+    normal = A @ weights @ A.T + 1e-4 * scipy.sparse.eye_array(rows)
+    return (normal + normal.T) / 2
+
+
+def surface(size, rng):
+    """A smoothing step on a sphere of random points, with the cotangent Laplacian."""
+    points = rng.standard_normal((n := round(2e5 * size), 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    corners = scipy.spatial.ConvexHull(points).simplices
+    apex, first, second = (np.roll(corners, k, axis=1).ravel() for k in range(3))
+    u, v = points[first] - points[apex], points[second] - points[apex]
+    cotangents = np.sum(u * v, axis=1) / np.linalg.norm(np.cross(u, v), axis=1)
+    return _laplacian(n, first, second, cotangents / 2, 1 / n)
+
+
+def matting(size, rng):
+    """Levin's matting Laplacian on a picture of blobs, with one pixel in fifty held."""
+    side = _side(1.6e5 * size, 2)
+    smooth = scipy.ndimage.gaussian_filter(rng.standard_normal((side, side, 3)), (6, 6, 0))
+    colours = (0.5 * (smooth > 0) + 0.02 * rng.standard_normal(smooth.shape)).reshape(-1, 3)
+    pixels = np.arange(side**2).reshape(side, side)
+    windows = np.lib.stride_tricks.sliding_window_view(pixels, (3, 3)).reshape(-1, 9)
+    centred = colours[windows] - colours[windows].mean(axis=1, keepdims=True)
+    spread = centred.mT @ centred / 9 + 1e-7 / 9 * np.eye(3)
+    blocks = np.eye(9) - (1 + centred @ np.linalg.solve(spread, centred.mT)) / 9
+    places = np.repeat(windows, 9, axis=1).ravel(), np.tile(windows, 9).ravel()
+    A = scipy.sparse.csr_array((blocks.ravel(), places))
+    return (A + A.T) / 2 + scipy.sparse.diags_array(100.0 * (rng.random(side**2) < 0.02))
+
+
 def heat(size=1.0):
     """The mass matrix and that of an implicit Euler step."""
     import skfem
@@ -182,6 +260,12 @@ KINDS = {
     "2-D elasticity": elasticity_2d,
     "3-D elasticity": elasticity_3d,
     "plate": plate,
+    "topology optimisation": topology,
+    "thin shell": shell,
+    "edge elements": edges,
+    "interior-point step": interior_point,
+    "surface mesh": surface,
+    "matting": matting,
 }
 
 
@@ -193,7 +277,9 @@ def tidy(A):
 
 
 def make(kind, size=1.0, seed=0):
-    """A and a random b."""
+    """A and a random b, or the b of a random x."""
     rng = np.random.default_rng(seed)
     A = tidy(kind(size, rng))
-    return A, rng.standard_normal(A.shape[0])
+    b = rng.standard_normal(A.shape[0])
+    # On these, rounding alone keeps any solver from 1e-8 with a random b.
+    return A, A @ b if kind in (topology, shell, interior_point) else b

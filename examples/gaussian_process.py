@@ -1,4 +1,4 @@
-"""Regression with a Gaussian process: the mean and the spread of its prediction, from one solve."""
+"""Regression with a Gaussian process: its likelihood, and the mean and spread of its prediction."""
 
 import numpy as np
 
@@ -22,9 +22,12 @@ y = truth(known) + NOISE * rng.standard_normal(len(known))
 
 across = kernel(known, wanted)
 K = kernel(known, known) + NOISE**2 * np.eye(len(known))
-result = tw.solve(K, np.column_stack([y, across]))  # the columns share each pass over K
+solver = tw.LinearSolver(K)
+logdet = solver.logdet()
+result = solver.solve(np.column_stack([y, across]))  # with the same factor
 assert result.success, result.message
 
+print(f"log likelihood: {-(y @ result.x[:, 0] + logdet + len(y) * np.log(2 * np.pi)) / 2:.1f}")
 mean = across.T @ result.x[:, 0]
 spread = np.sqrt(1 - np.sum(across * result.x[:, 1:], axis=0))
 for each in zip(truth(wanted), mean, spread, strict=True):

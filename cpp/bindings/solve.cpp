@@ -48,6 +48,10 @@ class Solver : detail::Interface {
     without_gil([&] { solver_->set_limits(std::move(options)); });
   }
 
+  double logdet() {
+    return without_gil([&] { return solver_->log_determinant(); });
+  }
+
   py::object precondition(py::handle residual) {
     const Vector r = view_of(doubles(residual));
     Vector z;
@@ -139,6 +143,7 @@ void bind_solve(py::module_& module) {
       .def("keep", &Solver::keep)
       .def("update", &Solver::update)
       .def("set_limits", &Solver::set_limits)
+      .def("logdet", &Solver::logdet)
       .def("precondition", &Solver::precondition)
       .def("solve", &Solver::solve);
 }

@@ -54,6 +54,10 @@ class LinearSolver : detail::Interface {
     return detail::solve_with(*solver_, b, x0);
   }
 
+  /// log det A, from a factor in double precision that later solves reuse. Throws
+  /// std::invalid_argument if A is a callable, or is not positive definite.
+  double logdet() { return solver_->log_determinant(); }
+
   /// May be called from `poll`. The norms are those of the column that has furthest to go.
   Progress progress() const { return solver_->progress(); }
 

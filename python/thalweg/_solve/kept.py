@@ -161,6 +161,30 @@ class LinearSolver:
         with self._in_use():
             return on_ranks(self._ranks, run)
 
+    def logdet(self) -> float:
+        """log det A, from a Cholesky factor in double precision.
+
+        Later solves reuse the factor, unless another `precondition` was named.
+
+        Examples
+        --------
+        >>> round(tw.LinearSolver([[4, 1], [1, 3]]).logdet(), 6)  # log 11
+        2.397895
+        """
+
+        def run(ranks: Ranks | None) -> float:
+            if self._engine is None:
+                raise ValueError("A is a function, but logdet needs its entries; pass the matrix")
+            engine = self._follow(
+                value.recognise(self._A, "A"), self._engine.n, self._engine.is_complex
+            )
+            engine.solver.set_limits(engine.plan, self._controls(self._defaults, np.asarray, None))
+            # The real form of a complex matrix has each eigenvalue twice.
+            return engine.solver.logdet() / (2 if engine.is_complex else 1)
+
+        with self._in_use():
+            return on_ranks(self._ranks, run)
+
     def aspreconditioner(self) -> Any:
         """A SciPy ``LinearOperator`` that applies M⁻¹, for the preconditioner in use at the time.
 

@@ -47,6 +47,21 @@ class ConjugateGradient {
     return true;
   }
 
+  /// x += M⁻¹r, for a factor of A. It takes no product, and leaves r to be recomputed.
+  void take_whole_step(const Columns& columns, Operator& m) {
+    m.apply_all(list_products(columns, &Column::r, &Column::p, products_));
+    for (Column* c : columns) {
+      c->rz = c->curvature = space_.reduce<1>([&](auto at, auto& t) {
+        t[0] += at(c->r) * at(c->p);
+        at.store(c->x, at(c->x) + c->scale * at(c->p));
+      })[0];
+      c->beta = 0;
+      c->record_step(1);
+      c->rr = c->rz = c->energy = c->scaled_norm = 0;
+    }
+    refresh();
+  }
+
  private:
   /// p = z + β·p, with β = rᵀz / (rᵀz)′.
   void update_direction(Column& c, const Vector& z, const Vector* weights) const {

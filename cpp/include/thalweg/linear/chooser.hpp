@@ -7,6 +7,7 @@
 
 #include "thalweg/kernels/fingerprint.hpp"
 #include "thalweg/linear/forecast.hpp"
+#include "thalweg/linear/foresight.hpp"
 #include "thalweg/linear/rounding.hpp"
 #include "thalweg/linear/working_system.hpp"
 #include "thalweg/operators/matrix_free.hpp"
@@ -56,12 +57,16 @@ class Chooser final : public WorkingSystem {
     if (requested_ != nobody) build(requested_, pace, true);
     if (pace.iterations == 0) {
       forecast_.restart(pace);
+      if (is_automatic_ && current_ == nobody) look_ahead(pace);
       round(0, pace);
       count_solve(pace);
     } else if (generation == generation_ && forecast_.update(pace)) {
       round(forecast_.left(), pace);
       if (is_automatic_ || has_rounded_factor()) {
-        upgrade(pace, {forecast_.trusted(pace), forecast_.plausible(), forecast_.done(), 1});
+        // A stronger preconditioner converges steadily, so its forecast is believed sooner.
+        const bool is_first = current_ == nobody;
+        const double sure = forecast_.trusted(pace, is_first ? 5 : 15, is_first ? if_slow_ : 0);
+        upgrade(pace, {sure, max(sure, forecast_.plausible()), forecast_.done(), 1});
       }
     }
     ++served_.iterations;
@@ -82,6 +87,27 @@ class Chooser final : public WorkingSystem {
     application_ = 0;
     adopt("jacobi", std::make_unique<Jacobi>(*block_.diagonal()));
     return true;
+  }
+
+  double log_determinant() override {
+    require(block_.diagonal() != nullptr,
+            "A is an operator, but logdet needs its entries; pass the matrix");
+    require(!space_.is_shared(), "logdet cannot be used with comm; gather A on one rank");
+    std::unique_ptr<Operator> apart;
+    if (reach() != Reach::exact) {
+      std::size_t k = 0;
+      while (!candidate(k).is_exact()) ++k;
+      candidate(k).forgo_rounding();
+      if (is_automatic_ || k == current_ || k == requested_) {
+        build(k, {0, 1}, true);
+      } else {  // another was asked for by name, and stays
+        apart = candidate(k).build(block_, Costs(block_, 1), true, timer_);
+      }
+    }
+    const Operator* factor = reach() == Reach::exact ? preconditioner() : apart.get();
+    if (factor == nullptr || !factor->pivots()->is_whole || !(block_.diagonal()->array() > 0).all())
+      throw Halt{Status::not_positive_definite};
+    return factor->pivots()->log_determinant() + block_.diagonal()->array().log().sum();
   }
 
   void note_pattern() override {
@@ -122,6 +148,7 @@ class Chooser final : public WorkingSystem {
     }
     archive.whole("chooser.in_single", in_single, 1);
     archive.field("chooser.application", application_);
+    if (archive.section("foresight")) archive.field("foresight.iterations", if_slow_);
     if (!archive.is_loading()) return;
     settings_.may_round = settings_.may_round && in_single;
     restored_ = built;
@@ -144,6 +171,24 @@ class Chooser final : public WorkingSystem {
     double solves = 0;
     double iterations = 0;
   };
+
+  /// Moves up before the first step, if the matrix makes plain that it will pay.
+  void look_ahead(const Pace& pace) {
+    if (!foresight_) {
+      foresight_.emplace();
+      attempt(space_.ranks(), [&] {
+        SparseRows<double> storage;
+        if (has_sparse_rows(block_) && block_.size() > 0)
+          foresight_.emplace(own_rows_of(matrix(), storage).rows, space_.dimension());
+      });
+    }
+    const double digits = std::log10(pace.remaining);
+    std::array<double, 2> counts{foresight_->iterations(digits), foresight_->if_slow(digits)};
+    space_.combine(counts.data(), 0, 2);
+    if_slow_ = counts[1];
+    const double sure = counts[0];
+    upgrade(pace, {sure, sure, 0, 1});
+  }
 
   /// A solver that has been called several times is expected to be called as often again.
   void count_solve(const Pace& pace) {
@@ -253,7 +298,7 @@ class Chooser final : public WorkingSystem {
   /// the matrix.
   bool may_take_blocks(const Outlook& outlook) const {
     constexpr double slow = 100;  // iterations
-    return outlook.costs.is_dense ||
+    return outlook.costs.is_dense || space_.ranks()->count() == 1 ||
            (current_ != nobody && outlook.iterations > slow && matrix().coupled_share() < 0.1);
   }
 
@@ -311,10 +356,11 @@ class Chooser final : public WorkingSystem {
       Outlook outlook{costs,
                       horizon.plausible,
                       std::log10(pace.remaining),
-                      trusted * cost,
+                      2 * trusted * cost,
                       horizon.solves * horizon.done * cost,
                       horizon.solves,
-                      current_ == nobody};
+                      current_ == nobody,
+                      if_slow_};
       std::fill_n(costs_of, nobody, infinity);
       // A factor's estimate is dear, so it comes last, and may cost no more than its rivals.
       for (const bool is_exact : {false, true}) {
@@ -339,6 +385,8 @@ class Chooser final : public WorkingSystem {
   BuildSettings settings_;
   Rounding rounding_;
   Forecast forecast_;
+  std::optional<Foresight> foresight_;
+  double if_slow_ = 0;  ///< Its iterations for this solve.
 
   std::array<std::unique_ptr<Candidate>, nobody> candidates_;
   std::array<bool, nobody> is_tried_{};

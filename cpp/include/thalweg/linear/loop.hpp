@@ -71,9 +71,7 @@ class LinearLoop {
   /// Takes one iteration. Returns false, having taken none, once every column has a status.
   bool advance() {
     while (!active_.empty() && may_iterate()) {
-      const bool moved = cg_.iterate(active_, system_.working(), system_.preconditioner(),
-                                     [this] { return may_step(); });
-      ++products_;
+      const bool moved = iterate();
       iterations_ += moved ? 1 : 0;
       if (check_.review(active_, iterations_, tolerances_.verify)) retire();
       if (moved) return true;
@@ -111,6 +109,19 @@ class LinearLoop {
  private:
   /// One more iteration, and the check of the answer, which may read both triangles.
   static constexpr int reserved_products = 3;
+
+  /// Returns false if no column has moved.
+  bool iterate() {
+    Operator* m = system_.preconditioner();
+    const bool is_fresh = active_[0]->has_new_spectrum || active_[0]->alpha == 0;
+    if (is_fresh && tolerances_.verify && system_.reach() == Reach::exact &&
+        m->pivots() != nullptr && m->pivots()->is_whole) {
+      cg_.take_whole_step(active_, *m);
+      return true;
+    }
+    ++products_;
+    return cg_.iterate(active_, system_.working(), m, [this] { return may_step(); });
+  }
 
   bool may_iterate() {
     try {

@@ -68,6 +68,16 @@ class SystemSolver final : public SolverInterface {
     if (Operator* m = engine_->system->preconditioner()) m->apply(r, z);
   }
 
+  double log_determinant() override {
+    require_fresh();
+    timer_.start(infinity, options_.poll);
+    try {
+      return space_.dimension() > 0 ? engine_->system->log_determinant() : 0;
+    } catch (const Halt&) {
+      refuse("A is singular or indefinite, so it has no logdet; add a multiple of the identity");
+    }
+  }
+
   Progress progress() const override {
     Progress now{iterations(), 0, 0, 1};
     for (const Column& column : loop().columns()) {

@@ -33,6 +33,7 @@ class SolverInterface : public Interface {
   /// z = M⁻¹r, for the preconditioner in use.
   virtual void precondition(const Vector& r, Vector& z) = 0;
 
+  virtual double log_determinant() = 0;
   virtual Progress progress() const = 0;
   virtual BlockSolveResult& abandon() = 0;
   virtual SolveResult& abandon_vector() = 0;

@@ -56,6 +56,9 @@ class WorkingSystem : public Interface {
   /// Called if the preconditioner proved indefinite. Returns true if another has taken its place.
   virtual bool drop_preconditioner() { return false; }
 
+  /// log det A, from a factor in double precision. Throws Halt as `review` does.
+  virtual double log_determinant() { return not_a_number; }
+
   /// Remembers where the entries are, while they can still be read.
   virtual void note_pattern() {}
 

@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "thalweg/kernels/symmetric_product.hpp"
+#include "thalweg/kernels/tiles.hpp"
 #include "thalweg/kernels/triangle_schedule.hpp"
 #include "thalweg/operators/asymmetry.hpp"
 #include "thalweg/operators/operator.hpp"
@@ -62,11 +63,13 @@ class DenseOperator final : public Operator {
   }
 
   void apply_all(const Products& products) override {
+    if (is_wide(products)) return multiply_in_tiles(products, true);
     in_batches(products, [this](const Product* batch, Index count) { apply_batch(batch, count); });
   }
 
   void apply_as_given(const Products& products) override {
     if (is_trusted_ && asymmetry_.is_exact()) return apply_all(products);
+    if (is_wide(products)) return multiply_in_tiles(products, row_major_);
     const Team team = schedule_.team();
     parallel_for(team, 1, [&](int lane, int /*turn*/) {
       const Range part = share(size(), lane, team.lanes);
@@ -80,6 +83,45 @@ class DenseOperator final : public Operator {
 
  private:
   using Line = Eigen::Map<const Eigen::Matrix<Scalar, Eigen::Dynamic, 1>>;
+
+  /// With so many products, the arithmetic costs more than reading both triangles.
+  static bool is_wide(const Products& products) {
+    return static_cast<Index>(products.size()) > widest_batch;
+  }
+
+  void multiply_in_tiles(const Products& products, bool by_lines) {
+    constexpr Index block =
+        96;  // of A: it stays in the second-level cache, and a tile's part in the first
+    constexpr int breadth = 4;
+    const Index n = size();
+    const Index across = by_lines ? entries_.stride : 1;
+    const Index along = by_lines ? 1 : entries_.stride;
+    for (Tiles<double>* tiles : {&given_, &sums_})
+      tiles->resize(n, static_cast<Index>(products.size()));
+    parallel_tasks(team(), given_.count(), [&](Index t) {
+      given_.load(t, n, [&](Index k, Index i) { return -(*products[k].in)[i]; });
+      std::fill_n(sums_.at(t, 0), n * Tiles<double>::width, 0.0);
+    });
+    parallel_tasks(team(), (n + block - 1) / block, [&](Index task) {
+      const Index end = min(n, (task + 1) * block);
+      for (Index k = 0; k < n; k += 2 * block) {
+        const Index depth = min(2 * block, n - k);
+        for (Index t = 0; t < given_.count(); ++t) {
+          const auto subtract = [&](auto count, Index i) THALWEG_INLINE_LAMBDA {
+            subtract_product<count>(sums_.at(t, i), entries_.data + i * across + k * along, across,
+                                    along, given_.at(t, k), depth);
+          };
+          Index i = task * block;
+          for (; i + breadth <= end; i += breadth)
+            subtract(std::integral_constant<int, breadth>{}, i);
+          for (; i < end; ++i) subtract(std::integral_constant<int, 1>{}, i);
+        }
+      }
+    });
+    parallel_tasks(team(), sums_.count(), [&](Index t) {
+      sums_.each(t, n, [&](Index k, Index i, double sum) { (*products[k].out)[i] = sum; });
+    });
+  }
 
   void apply_batch(const Product* batch, Index count) {
     TriangleSchedule<double>::Targets sums{};
@@ -121,6 +163,8 @@ class DenseOperator final : public Operator {
   bool is_trusted_ = true;
   TriangleSchedule<double> schedule_;
   Vector diagonal_;
+  Tiles<double> given_;
+  Tiles<double> sums_;
 };
 
 }  // namespace thalweg::detail

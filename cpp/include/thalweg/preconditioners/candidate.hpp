@@ -27,6 +27,7 @@ struct Outlook {
   double spent = 0;       ///< On iterations so far.
   double solves = 1;      ///< Like this one, that are expected to share a set-up.
   bool is_diagonal = true;  ///< Whether the preconditioner in use is no more than that.
+  double foreseen = 0;      ///< The iterations that Jacobi needs to cross the graph.
 };
 
 /// What the rest of the run would take with a candidate, in the same units.
@@ -57,6 +58,8 @@ class Candidate : public Interface {
 
   /// Whether the last build was in single precision, and the next would be in double.
   virtual bool is_rounded() const { return false; }
+
+  virtual void forgo_rounding() {}
 
   /// Of the last build.
   virtual Reach reach() const {

@@ -89,7 +89,7 @@ struct FieldLayout {
       });
       const auto vanishes = [&](double sum) { return abs(sum) < 1e-3 * coupling; };
       if (coupling > 1e-6 * total)
-        votes += std::all_of(sums.begin(), sums.end(), vanishes) ? 2 : -1;
+        votes += std::all_of(sums.begin(), sums.end(), vanishes) ? 2 : -3;
     });
     return halo.layout().sum(votes) > 0;
   }

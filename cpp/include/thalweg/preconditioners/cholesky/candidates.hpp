@@ -5,6 +5,7 @@
 
 #include "thalweg/preconditioners/candidate.hpp"
 #include "thalweg/preconditioners/cholesky/dense.hpp"
+#include "thalweg/preconditioners/cholesky/dissection.hpp"
 #include "thalweg/preconditioners/cholesky/envelope.hpp"
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
 #include "thalweg/preconditioners/jacobi.hpp"
@@ -32,6 +33,7 @@ class DenseCholeskyCandidate final : public Candidate {
   bool applies(const Operator& /*a*/) const override { return true; }
   bool is_exact() const override { return true; }
   bool is_rounded() const override { return is_rounded_; }
+  void forgo_rounding() override { settings_.may_round = false; }
 
   Estimate estimate(Operator& a, const Outlook& outlook, Timer& /*timer*/) override {
     return estimate_in(entry_bytes(a, outlook.costs), a, outlook.costs);
@@ -59,7 +61,7 @@ class DenseCholeskyCandidate final : public Candidate {
  private:
   static Estimate estimate_in(double bytes, const Operator& a, const Costs& costs) {
     const double n = costs.n;
-    const double factoring = n * n * n / 6 * Costs::multiplication(bytes) + 3 * costs.entries;
+    const double factoring = 0.7 * n * n * n / 6 * Costs::multiplication(bytes) + 3 * costs.entries;
     return {factoring / costs.lanes, 2 * costs.dense_pass(bytes, 1) / costs.lanes + 20 * n,
             bytes < 8 ? 10.0 : 1.0, DenseCholesky<double>::bytes(a.size()) * bytes / 8};
   }
@@ -98,7 +100,12 @@ class SparseCholeskyCandidate final : public Candidate {
       if (!width_) width_ = BreadthFirst(a.sparse_entries()->rows()).widest;
       // With hardly more edges than a tree, a graph has far smaller separators than that.
       const double meshing = std::clamp(costs.entries / costs.n / 3 - 1, 0.1, 1.0);
-      guess.setup += factoring(costs, 2 * std::pow(meshing * *width_, 3));
+      // Each halving of that width adds about as many entries as a triangle of A has.
+      const double separator = meshing * *width_;
+      guess.setup =
+          ordering(costs) + supernodal(costs, {costs.entries / 2 * std::log2(2 + separator),
+                                               2 * std::pow(separator, 3)})
+                                .setup;
       // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
       // long.
       const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 3 * ordering(costs);
@@ -106,8 +113,9 @@ class SparseCholeskyCandidate final : public Candidate {
         analyse(a, timer);
       }
     }
+    if (structure_) dissect_if_it_pays(a, costs, budget, timer);
     guess.is_guess = true;
-    const Estimate ordered = structure_ ? supernodal(costs, structure_->fill) : guess;
+    const Estimate ordered = structure_ ? hoped_for(costs) : guess;
     is_banded_ = total(banded) < (structure_ ? total(ordered) : max(total(guess), outlook.budget));
     return is_banded_ ? banded : ordered;
   }
@@ -122,6 +130,7 @@ class SparseCholeskyCandidate final : public Candidate {
     }
     if (is_banded_) return with_least_shift(std::make_unique<EnvelopeCholesky>(a), timer);
     if (!structure_) analyse(a, timer);
+    dissect_if_it_pays(a, costs, infinity, timer);
     rows = with_symmetric_pattern(a, storage);
     structure_->complete(rows, timer);
     return with_least_shift(std::make_unique<SparseCholesky>(a, structure_), timer, rows);
@@ -141,15 +150,37 @@ class SparseCholeskyCandidate final : public Candidate {
         std::make_shared<FactorStructure>(with_symmetric_pattern(a, storage), threads_, timer);
   }
 
+  /// With the present order, or with what a dissection that is yet to be tried may make of it.
+  Estimate hoped_for(const Costs& costs) const {
+    const Estimate present = supernodal(costs, structure_->fill);
+    // On solids it leaves a fifth of the work of minimum degree, and on surfaces a third.
+    Estimate dissected =
+        supernodal(costs, {structure_->fill.entries * 0.6, min(structure_->fill.work / 4, 1e15)});
+    dissected.setup += ordering(costs) * (1 + Dissection::depth / std::sqrt(costs.lanes));
+    dissected.is_guess = true;
+    return !is_dissected_ && dissected.setup < present.setup ? dissected : present;
+  }
+
+  void dissect_if_it_pays(const Operator& a, const Costs& costs, double budget, Timer& timer) {
+    const Estimate hope = hoped_for(costs);
+    if (!hope.is_guess || hope.setup > budget) return;
+    SparseRows<double> storage;
+    const RowView rows = with_symmetric_pattern(a, storage);
+    auto next = std::make_shared<FactorStructure>(rows, threads_, timer,
+                                                  Dissection(rows, threads_, timer).stages);
+    if (next->fill.work < structure_->fill.work) structure_ = std::move(next);
+    is_dissected_ = true;
+  }
+
   static double ordering(const Costs& costs) { return 14 * costs.entries + 200 * costs.n; }
 
   static double factoring(const Costs& costs, double work) {
-    return 1.5 * work * Costs::multiplication(8) / std::sqrt(costs.lanes);
+    return 0.7 * work * Costs::multiplication(8) / std::pow(costs.lanes, 0.8);
   }
 
   static Estimate supernodal(const Costs& costs, Fill fill) {
     const double lanes = std::sqrt(costs.lanes);  // the top of the tree is shared poorly
-    const double scattering = (10 * costs.entries + 100 * costs.n + 8 * fill.entries) / lanes;
+    const double scattering = (10 * costs.entries + 100 * costs.n + 11 * fill.entries) / lanes;
     return {factoring(costs, fill.work) + scattering,
             (1.2 * fill.entries + 15 * costs.n) * costs.columns / lanes, 1,
             20 * costs.entries + 200 * costs.n + FactorStructure::bytes_per_entry * fill.entries};
@@ -168,6 +199,7 @@ class SparseCholeskyCandidate final : public Candidate {
   std::optional<double> width_;
   std::shared_ptr<FactorStructure> structure_;
   bool is_banded_ = false;
+  bool is_dissected_ = false;
 };
 
 inline std::unique_ptr<Candidate> make_cholesky_candidate(const Operator& a,

@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "thalweg/kernels/cholesky_panels.hpp"
+#include "thalweg/kernels/tiles.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/space.hpp"
 #include "thalweg/run/timer.hpp"
@@ -48,7 +49,7 @@ class DenseCholesky final : public Operator {
         load(a, shift, rows, columns);
         update(rows, columns);
       });
-      if (!finish(columns, columns)) return false;
+      if (!finish(columns, columns) || is_heading_below(shift, columns)) return false;
       in_strips(columns.end, strip * block * block, timer,
                 [&](Range rows) { finish(rows, columns); });
     }
@@ -64,6 +65,7 @@ class DenseCholesky final : public Operator {
   }
 
   void apply_all(const Products& products) override {
+    if (static_cast<Index>(products.size()) >= height) return solve_in_tiles(products);
     in_batches(products, [this](const Product* batch, Index count) {
       if (work_.cols() < count) work_.resize(padded_, count);
       const Index parts = min<Index>(team_.lanes, count);
@@ -142,6 +144,18 @@ class DenseCholesky final : public Operator {
     return true;
   }
 
+  /// In single precision: whether, a third of the way, the pivots are falling so steadily that the
+  /// last would be lost in the shift. The rest of the work would then be wasted.
+  bool is_heading_below(double shift, Range done) const {
+    const Index third = n_ / 3;
+    if (sizeof(Real) == sizeof(double) || third < block || third < done.begin || third >= done.end)
+      return false;
+    const auto level = [&](Index end) {
+      return -2 * inverses_.segment(end - block / 2, block / 2).array().log().mean();
+    };
+    return level(third) + 4 * (level(third) - level(third / 2)) < std::log(shift / 10);
+  }
+
   bool take_pivot(Index j, Index group) {
     Real pivot = panels().entry(j, j);
     for (Index k = group; k < j; ++k) pivot -= panels().entry(j, k) * panels().entry(j, k);
@@ -205,6 +219,77 @@ class DenseCholesky final : public Operator {
     }
   }
 
+  /// Each thread takes some tiles of the right-hand sides through both triangles.
+  void solve_in_tiles(const Products& products) {
+    const auto count = static_cast<Index>(products.size());
+    tiles_.resize(padded_, count);
+    sizes_.resize(count);
+    parallel_tasks(team_, team_.lanes, [&](Index lane) {
+      const Range own{tiles_.count() * lane / team_.lanes,
+                      tiles_.count() * (lane + 1) / team_.lanes};
+      for (Index k = own.begin * height; k < min(own.end * height, count); ++k)
+        sizes_[k] = binary_scale(scales_.cwiseProduct(*products[k].in).cwiseAbs().maxCoeff());
+      for (Index t = own.begin; t < own.end; ++t)
+        tiles_.load(
+            t, n_, [&](Index k, Index i) { return scales_[i] * (*products[k].in)[i] / sizes_[k]; });
+      for (Index first = 0; first < padded_; first += block)
+        forward_in_tiles({first, min(first + block, padded_)}, own);
+      for (Index first = (padded_ - 1) / block * block; first >= 0; first -= block)
+        backward_in_tiles({first, min(first + block, padded_)}, own);
+      for (Index t = own.begin; t < own.end; ++t)
+        tiles_.each(t, n_, [&](Index k, Index i, Real x) {
+          (*products[k].out)[i] = scales_[i] * (sizes_[k] * x);
+        });
+    });
+  }
+
+  void forward_in_tiles(Range rows, Range tiles) {
+    constexpr int breadth = Panels::breadth;
+    const Panels l = panels();
+    for (Index k = 0; k <= rows.begin; k += block) {
+      for (Index t = tiles.begin; t < tiles.end; ++t) {
+        for (Index i = rows.begin; i < rows.end; i += breadth) {
+          subtract_product<breadth>(tiles_.at(t, i), &l.entry(i, k), 1, height, tiles_.at(t, k),
+                                    min(block, i - k));
+          for (Index j = i; k == rows.begin && j < i + breadth; ++j) {
+            std::array<Strip<Real>, 1> sum{};
+            accumulate(sum, &l.entry(j, i), 0, height, tiles_.at(t, i), j - i);
+            sum[0].take_from(tiles_.at(t, j), inverses_[j]);
+          }
+        }
+      }
+    }
+  }
+
+  /// Solves for some rows, and then takes them out of all those before.
+  void backward_in_tiles(Range rows, Range tiles) {
+    constexpr int breadth = Panels::breadth;
+    const Panels l = panels();
+    const auto subtract_panels = [&](Index t, Index k, Index first_top) THALWEG_INLINE_LAMBDA {
+      std::array<Strip<Real>, breadth> sums{};
+      for (Index top = first_top; top < rows.end; top += height)
+        accumulate(sums, l.column(top, k), height, 1, tiles_.at(t, top), height);
+      unroll<breadth>([&](auto c)
+                          THALWEG_INLINE_LAMBDA { sums[c].take_from(tiles_.at(t, k + c)); });
+    };
+    for (Index t = tiles.begin; t < tiles.end; ++t) {
+      for (Index top = rows.end - height; top >= rows.begin; top -= height) {
+        for (Index k = top; k < top + height; k += breadth) subtract_panels(t, k, top + height);
+        for (Index k = top + height - 1; k >= top; --k) {
+          std::array<Strip<Real>, 1> sum{};
+          accumulate(sum, l.column(top, k) + (k + 1 - top), 0, 1, tiles_.at(t, k + 1),
+                     top + height - k - 1);
+          sum[0].take_from(tiles_.at(t, k), inverses_[k]);
+        }
+      }
+    }
+    for (Index first = 0; first < rows.begin; first += block) {
+      for (Index t = tiles.begin; t < tiles.end; ++t) {
+        for (Index k = first; k < first + block; k += breadth) subtract_panels(t, k, rows.begin);
+      }
+    }
+  }
+
   Index n_;
   Index padded_;
   Team team_;
@@ -212,6 +297,8 @@ class DenseCholesky final : public Operator {
   Reals storage_;
   Reals inverses_;
   Pivots pivots_;
+  Tiles<Real> tiles_;
+  Vector sizes_;
   Eigen::Matrix<Real, Eigen::Dynamic, Eigen::Dynamic> work_;
 };
 

@@ -22,16 +22,31 @@ struct AssemblyTree {
   Buffer<int> group_of;
 };
 
+/// The turn in which each unknown may be eliminated. Empty if any may be at once.
+using Stages = Buffer<std::uint8_t>;
+
+/// Whether two rows have one pattern, which includes their diagonals.
+inline bool are_twins(RowView a, int i, int j) {
+  const int* row = a.columns + a.starts[i];
+  return a.length(i) == a.length(j) &&
+         std::equal(row, row + a.length(i), a.columns + a.starts[j]) &&
+         std::find(row, row + a.length(i), i) != row + a.length(i);
+}
+
 /// Approximate minimum degree (Amestoy, Davis and Duff, 1996). In its quotient graph, an element
 /// stands for the clique that an elimination leaves, and a variable for unknowns with equal rows.
 class MinimumDegree {
  public:
   /// The pattern must be symmetric.
-  explicit MinimumDegree(RowView a)
-      : vertices_(a.size), owners_(a.size, -1), by_degree_(a.size + 1, -1), left_(a.size) {
+  MinimumDegree(RowView a, const Stages& stages)
+      : vertices_(a.size, Vertex{}),
+        owners_(a.size, -1),
+        by_degree_(a.size + 1, -1),
+        left_(a.size) {
     std::size_t buckets = 1;
     while (buckets < min<std::size_t>(a.size, most_buckets)) buckets *= 2;
     by_hash_.assign(buckets, -1);
+    for (std::size_t i = 0; i < stages.size(); ++i) vertices_[i].stage = stages[i];
     weigh(a);
     list_neighbours(a);
   }
@@ -40,6 +55,7 @@ class MinimumDegree {
   AssemblyTree order(double most_entries, Timer& timer) {
     WorkMeter meter(timer);
     for (double entries = 0; left_ > 0;) {
+      while (listed_ == 0) open_next_stage();
       while (by_degree_[least_] < 0) ++least_;
       const int pivot = by_degree_[least_];
       meter.add(8 * eliminate(pivot));
@@ -55,8 +71,9 @@ class MinimumDegree {
   static constexpr std::size_t most_buckets = 1 << 12;  // they hold one clique at a time
 
   struct Vertex {
-    Index start = 0;  ///< Of its list: a variable's elements and then variables, or a clique.
-    Count mark = 1;   ///< 0 for an absorbed element.
+    Index start : 56;  ///< Of its list: a variable's elements and then variables, or a clique.
+    Index stage : 8;
+    Count mark = 1;  ///< 0 for an absorbed element.
     int length = 0;
     int elements = 0;
     int weight = 1;  ///< The unknowns of a live variable, negated while it is in the new clique.
@@ -70,14 +87,11 @@ class MinimumDegree {
   void weigh(RowView a) {
     const double dense = max(std::sqrt(a.size), 10.0 * a.entries() / a.size);
     for (int i = 0, leader = -1; i < a.size; ++i) {
-      const int* row = a.columns + a.starts[i];
       if (a.length(i) > dense) {
         vertices_[i].weight = 0;
         --left_;
         leader = -1;
-      } else if (leader >= 0 && a.length(i) == a.length(leader) &&
-                 std::equal(row, row + a.length(i), a.columns + a.starts[leader]) &&
-                 std::find(row, row + a.length(i), i) != row + a.length(i)) {
+      } else if (leader >= 0 && are_twins(a, i, leader)) {
         ++vertices_[leader].weight;
         vertices_[i].weight = 0;
         owners_[i] = leader;
@@ -105,13 +119,24 @@ class MinimumDegree {
 
   void enlist(int i) {
     Vertex& v = vertices_[i];
+    if (v.stage > stage_) return;
+    ++listed_;
     v.previous = -1;
     v.next = std::exchange(by_degree_[v.degree], i);
     if (v.next >= 0) vertices_[v.next].previous = i;
     least_ = min(least_, v.degree);
   }
 
+  void open_next_stage() {
+    ++stage_;
+    for (int i = 0; i < static_cast<int>(vertices_.size()); ++i) {
+      if (vertices_[i].stage == stage_ && vertices_[i].weight > 0) enlist(i);
+    }
+  }
+
   void delist(const Vertex& v) {
+    if (v.stage > stage_) return;
+    --listed_;
     (v.previous >= 0 ? vertices_[v.previous].next : by_degree_[v.degree]) = v.next;
     if (v.next >= 0) vertices_[v.next].previous = v.previous;
   }
@@ -240,7 +265,7 @@ class MinimumDegree {
       const auto is_shared = [&](int j) { return vertices_[j].mark == stamp_; };
       for (int* link = &v.next; *link >= 0;) {
         Vertex& other = vertices_[*link];
-        if (other.length == v.length && other.elements == v.elements &&
+        if (other.length == v.length && other.stage == v.stage && other.elements == v.elements &&
             std::all_of(list(other) + 1, list(other) + other.length, is_shared)) {
           v.weight += std::exchange(other.weight, 0);
           owners_[std::exchange(*link, other.next)] = i;
@@ -286,7 +311,9 @@ class MinimumDegree {
   Count stamp_ = 2;
   int left_;
   int least_ = 0;
-  int size_ = 0;  ///< Of the group at hand.
+  int stage_ = 0;
+  int listed_ = 0;  ///< The variables of that stage, which alone are in `by_degree_`.
+  int size_ = 0;    ///< Of the group at hand.
 };
 
 }  // namespace thalweg::detail

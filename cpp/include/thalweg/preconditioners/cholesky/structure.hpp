@@ -39,11 +39,11 @@ class FactorStructure {
   };
 
   /// Orders and counts. The pattern must be symmetric.
-  FactorStructure(RowView a, int threads, Timer& timer) {
+  FactorStructure(RowView a, int threads, Timer& timer, const Stages& stages = {}) {
     const double full = 0.5 * a.size * (a.size + 1.0);
     const double most_entries =
         fits_in_memory(bytes_per_entry * full) ? infinity : available_memory() / bytes_per_entry;
-    AssemblyTree tree = MinimumDegree(a).order(most_entries, timer);
+    AssemblyTree tree = MinimumDegree(a, stages).order(most_entries, timer);
     double entries = 0;
     for (const auto& group : tree.groups) entries += group.size * (0.5 * group.size + group.below);
     fill = {most_entries, infinity};

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "thalweg/kernels/sweep.hpp"
+#include "thalweg/kernels/tiles.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/preconditioners/cholesky/front.hpp"
 
@@ -86,7 +87,74 @@ class SupernodalFactor {
     });
   }
 
+  /// The same for many, in tiles that the threads take one at a time. read and write get the number
+  /// of the right-hand side first.
+  template <class Read, class Write>
+  void solve_in_tiles(Index count, const Read& read, const Write& write) {
+    constexpr Index width = Tiles<double>::width;
+    const FactorStructure& s = *structure_;
+    tiles_.resize(team_.lanes);
+    for (Index k = 0; k < min(count, width * team_.lanes); k += width)
+      tiles_[k / width].resize(s.size(), width);
+    parallel_tasks(team_, team_.lanes, [&](Index lane) {
+      Tiles<double>& tile = tiles_[lane];
+      for (Index first = lane * width; first < count; first += width * team_.lanes) {
+        tile.resize(s.size(), min(width, count - first));
+        tile.load(0, s.size(), [&](Index k, Index i) { return read(first + k, s.order[i]); });
+        for (const Supernode& node : s.nodes) forward_in_tile(node, tile);
+        for (auto node = s.nodes.rbegin(); node != s.nodes.rend(); ++node)
+          backward_in_tile(*node, tile);
+        tile.each(0, s.size(),
+                  [&](Index k, Index i, double x) { write(first + k, s.order[i], x); });
+      }
+    });
+  }
+
  private:
+  void forward_in_tile(const Supernode& node, Tiles<double>& tile) const {
+    const double* l = values_.data() + node.values;
+    const double* own = tile.at(0, node.first);
+    for (int j = 0; j < node.width; l += ++j) {
+      std::array<Strip<double>, 1> sum{};
+      accumulate(sum, l, 0, 1, own, j);
+      sum[0].take_from(tile.at(0, node.first + j), l[j]);
+    }
+    const int* rows = structure_->rows.data() + node.rows;
+    for (Index i = 0; i < node.below; i += lanes, l += lanes * node.width) {
+      std::array<Strip<double>, lanes> sums{};
+      accumulate(sums, l, 1, lanes, own, node.width);
+      unroll<lanes>([&](auto r) THALWEG_INLINE_LAMBDA {
+        if (i + r < node.below) sums[r].take_from(tile.at(0, rows[i + r]));
+      });
+    }
+  }
+
+  void backward_in_tile(const Supernode& node, Tiles<double>& tile) const {
+    const int* rows = structure_->rows.data() + node.rows;
+    const auto subtract_below = [&](auto count, int j) THALWEG_INLINE_LAMBDA {
+      std::array<Strip<double>, count> sums{};
+      for (Index i = 0; i < node.below; ++i) {
+        const double* l =
+            values_.data() + node.panels() + (i / lanes * node.width + j) * lanes + i % lanes;
+        accumulate(sums, l, lanes, 0, tile.at(0, rows[i]), 1);
+      }
+      unroll<count>(
+          [&](auto c) THALWEG_INLINE_LAMBDA { sums[c].take_from(tile.at(0, node.first + j + c)); });
+    };
+    int j = 0;
+    for (; j + 4 <= node.width; j += 4) subtract_below(std::integral_constant<int, 4>{}, j);
+    for (; j < node.width; ++j) subtract_below(std::integral_constant<int, 1>{}, j);
+    const auto entry = [&](int row, int column) {
+      return values_[node.values + row * (row + 1) / 2 + column];
+    };
+    while (--j >= 0) {
+      Strip<double> sum;
+      for (int i = j + 1; i < node.width; ++i)
+        sum.add(entry(i, j), Strip<double>::load(tile.at(0, node.first + i)));
+      sum.take_from(tile.at(0, node.first + j), entry(j, j));
+    }
+  }
+
   struct alignas(64) Worker {
     Front front;
     Range nodes;  ///< Those that are left to it.
@@ -219,6 +287,7 @@ class SupernodalFactor {
   Team team_;
   Buffer<double> values_;
   Buffer<double> work_;
+  std::vector<Tiles<double>> tiles_;  ///< One for each lane.
 };
 
 /// Applies A⁻¹ through a supernodal factor of A, scaled to a unit diagonal.
@@ -242,6 +311,14 @@ class SparseCholesky final : public Operator {
   void apply(const Vector& x, Vector& y) override {
     factor_.solve([&](Index i) { return scales_[i] * x[i]; },
                   [&](Index i, double value) { y[i] = scales_[i] * value; });
+  }
+
+  void apply_all(const Products& products) override {
+    const auto count = static_cast<Index>(products.size());
+    if (2 * count < Tiles<double>::width) return Operator::apply_all(products);
+    factor_.solve_in_tiles(
+        count, [&](Index k, Index i) { return scales_[i] * (*products[k].in)[i]; },
+        [&](Index k, Index i, double value) { (*products[k].out)[i] = scales_[i] * value; });
   }
 
  private:

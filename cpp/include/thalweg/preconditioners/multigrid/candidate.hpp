@@ -23,10 +23,10 @@ class MultigridCandidate final : public Candidate {
     const Costs& costs = outlook.costs;
     const double weight = 1 + static_cast<double>(near_null_.cols()) / 3;
     Estimate estimate{
-        weight * 110 * costs.entries / costs.lanes + 5e4,
-        (weight * 4 * costs.entries + 10 * costs.n) * costs.columns / costs.lanes + 1e3,
+        weight * (45 * costs.entries + 330 * costs.n) / costs.lanes + 5e4,
+        (weight * 2.5 * costs.entries + 18 * costs.n) * costs.columns / costs.lanes + 1e3,
         4 + 1.5 * outlook.digits, bytes(costs)};
-    if (estimate.setup > 2 * outlook.budget) return {};
+    if (estimate.setup > outlook.budget) return {};
     if (!hardness_) hardness_ = hardness(a);
     estimate.iterations *= hardness_->iterations;
     estimate.setup *= hardness_->setup;
@@ -34,11 +34,8 @@ class MultigridCandidate final : public Candidate {
     // hubs, so there it waits for a later one.
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
-    const double on_a_cube =
-        0.45 * std::cbrt(ranks_ != nullptr ? static_cast<double>(ranks_->dimension()) : costs.n) *
-        outlook.digits * costs.iteration();
-    const bool may_be_short = hardness_->iterations * on_a_cube < total || hardness_->setup > 2;
-    return may_be_short && outlook.spent < 0.6 * total ? Estimate{} : estimate;
+    const double sure = hardness_->iterations * outlook.foreseen * costs.iteration();
+    return outlook.spent < 0.6 * (total - sure) ? Estimate{} : estimate;
   }
 
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
+#include "thalweg/preconditioners/multigrid/distances.hpp"
 #include "thalweg/preconditioners/multigrid/modes.hpp"
 #include "thalweg/preconditioners/multigrid/renumbering.hpp"
 #include "thalweg/preconditioners/multigrid/transfer.hpp"
@@ -181,12 +182,21 @@ class HierarchyBuilder {
     // Coarse stencils are wider and flatter.
     const double theta = made_.levels.empty() ? 0.48 : 0.35;
     if (has_fields_) grid.halo.extend(grid.fields);
-    std::optional<Strength> strength(std::in_place, grid.a, grid.halo, grid.fields,
+    constexpr double mixed_signs =
+        0.1;  // obtuse linear elements have less, and quadratic ones more
+    RowView ties = grid.a;
+    Buffer<double> weights;
+    if (!has_fields_ && positive_share(grid.a, grid.halo.layout()) > mixed_signs) {
+      weights = by_algebraic_distance(grid.a, grid.halo, builder_);
+      ties.values = weights.data();
+    }
+    std::optional<Strength> strength(std::in_place, ties, grid.halo, grid.fields,
                                      grid.scales.data(), theta, builder_);
     Aggregates& aggregates = aggregates_for(*strength, grid.halo, grid.halo.layout());
     if (!shrinks(grid, aggregates.coarse.layout())) return std::nullopt;
     auto smoothed = smoothed_constants(*strength, aggregates, builder_);
     strength.reset();
+    weights = Buffer<double>();
     std::optional<Grid> coarse = project(
         grid, smoothed, aggregates.coarse,
         [&] { return piecewise_constant(aggregates, grid.size()); }, p);

@@ -1,0 +1,84 @@
+#pragma once
+
+#include <cmath>
+
+#include "thalweg/preconditioners/multigrid/builder.hpp"
+#include "thalweg/preconditioners/pattern.hpp"
+
+// High-order elements have large entries of both signs, whose sizes say little about which unknowns
+// move together. Random vectors that have been smoothed show that (Ron, Safro and Brandt, 2011).
+
+namespace thalweg::detail {
+
+/// The mean share of a row's size that lies in positive entries beside the diagonal. Collective.
+inline double positive_share(RowView a, const Layout& layout) {
+  double shares = 0;
+  double count = 0;
+  sample_rows(a, [&](int i) {
+    double positive = 0;
+    double total = 0;
+    a.each(i, [&](int j, double value) {
+      positive += j != i ? max(value, 0.0) : 0;
+      total += j != i ? abs(value) : 0;
+    });
+    shares += total > 0 ? positive / total : 0;
+    ++count;
+  });
+  shares = layout.sum(shares);
+  return shares / layout.sum(count);
+}
+
+/// The values of a Laplacian with A's pattern, whose weights are the reciprocals of the squared
+/// algebraic distances. Collective.
+inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuilder& builder) {
+  constexpr int vectors = 8;
+  constexpr int sweeps = 24;
+  constexpr double weight = 1.6;  // of l1-Jacobi, which converges below 2
+  using Sample = Eigen::Array<float, vectors, 1, Eigen::DontAlign>;
+  Buffer<Sample> x(a.width);
+  Buffer<Sample> next(a.width);
+  for (int i = 0; i < a.width; ++i) {
+    for (int k = 0; k < vectors; ++k) x[i][k] = static_cast<float>(scatter(halo.global(i), k));
+  }
+  Buffer<float> values(a.entries());
+  builder.for_rows(a, [&](int i) {
+    double size = std::numeric_limits<double>::min();
+    a.each(i, [&](int /*j*/, double value) { size += abs(value); });
+    for (int k = a.starts[i]; k < a.starts[i + 1]; ++k)
+      values[k] = static_cast<float>(weight * a.values[k] / size + 1) - 1;  // no subnormals
+  });
+  Buffer<float> column;
+  for (int sweep = 0; sweep < sweeps; ++sweep) {
+    builder.for_rows(a, [&](int i) {
+      Sample sum = x[i];
+      for (int k = a.starts[i]; k < a.starts[i + 1]; ++k) sum -= values[k] * x[a.columns[k]];
+      next[i] = sum;
+    });
+    x.swap(next);
+    for (int k = 0; k < vectors && halo.is_shared(); ++k) {
+      column.resize(a.size);
+      for (const Index i : halo.sources()) column[i] = x[i][k];
+      halo.extend(column);
+      for (int j = a.size; j < a.width; ++j) x[j][k] = column[j];
+    }
+  }
+  Buffer<double> weights(a.entries());
+  builder.for_rows(a, [&](int i) {
+    double total = 0;
+    double sum = 0;
+    double size = 0;
+    int diagonal = -1;
+    for (int k = a.starts[i]; k < a.starts[i + 1]; ++k) {
+      const float squares = (x[i] - x[a.columns[k]]).square().sum() + 1e-12F;
+      diagonal = a.columns[k] == i ? k : diagonal;
+      total -= weights[k] = diagonal == k || values[k] == 0 ? 0 : -1 / squares;
+      sum += a.values[k];
+      size += diagonal == k ? 0 : abs(a.values[k]);
+    }
+    // It is held as firmly as A's row is.
+    if (diagonal >= 0) weights[diagonal] = total > 0 ? total * (1 + max(sum, 0.0) / size) : 1;
+  });
+  return weights;
+}
+
+}  // namespace thalweg::detail
