@@ -18,7 +18,7 @@ from harness import OURS, Case, duration, geometric_mean, print_heading, print_r
 from launcher import mpiexec
 
 WORKER = Path(__file__).with_name("sparse_worker.py")
-LONGEST = 60  # seconds
+LONGEST = 30  # seconds
 PEERS = {
     "hypre": [["hypre"], ["hypre", "agg_nl=1"], ["hypre", "strong_threshold=0.5"]],
     "PARDISO": [["pardiso"]],
@@ -27,7 +27,21 @@ PEERS = {
     "PyAMG": [["pyamg", "ruge_stuben"], ["pyamg", "smoothed_aggregation"]],
     "Jacobi `cg`": [["jacobi"]],
 }
-BLOCKS = {sparse_problems.elasticity_2d: 2, sparse_problems.elasticity_3d: 3}
+BLOCKS = {
+    sparse_problems.elasticity_2d: 2,
+    sparse_problems.elasticity_3d: 3,
+    sparse_problems.topology: 2,
+    sparse_problems.shell: 3,
+}
+# On these a direct solver goes first, which cuts the others off sooner.
+FACTORED = {
+    *BLOCKS,
+    sparse_problems.plate,
+    sparse_problems.edges,
+    sparse_problems.interior_point,
+    sparse_problems.matting,
+}
+NAMED = "amg", "cholesky", "jacobi", "ichol"
 
 
 def settings_for(peer, kind):
@@ -61,7 +75,7 @@ def save(folder, A, b):
 def fastest_peer(path, kind):
     """A peer is cut off once it has lost to another."""
     entries = [(name, each) for name in PEERS for each in settings_for(name, kind)]
-    entries.sort(key=lambda entry: kind in BLOCKS and entry[0] != "PARDISO")
+    entries.sort(key=lambda entry: kind in FACTORED and entry[0] != "PARDISO")
     best = "none", LONGEST, None
     for name, settings in entries:
         if figures := run(path, best[1], *settings):
@@ -70,7 +84,10 @@ def fastest_peer(path, kind):
 
 
 def race_large(kind):
-    """n, our figures, the fastest peer and its time. Each is the faster of two runs."""
+    """n, our figures, the fastest peer and its time. Each is the faster of two runs.
+
+    Our figures include the time of the best named preconditioner, if one is faster.
+    """
     A, b = sparse_problems.make(kind)
     with tempfile.TemporaryDirectory() as folder:
         path = save(folder, A, b)
@@ -78,24 +95,34 @@ def race_large(kind):
         name, seconds, settings = fastest_peer(path, kind)
         ours.append(run(path, LONGEST, "thalweg"))
         again = settings and run(path, seconds, *settings)
-    return (
-        len(b),
-        min(ours, key=lambda each: each["seconds"]),
-        name,
-        (again or {}).get("seconds", seconds),
-    )
+        best = min(ours, key=lambda each: each["seconds"])
+        best["named"] = best["seconds"]
+        for each in NAMED:
+            best["named"] = (run(path, best["named"], "thalweg", each) or {}).get(
+                "seconds", best["named"]
+            )
+    return len(b), best, name, (again or {}).get("seconds", seconds)
 
 
 def report_large():
-    columns = "n", "we used", OURS, "fastest peer", "gain", "extra memory / A"
+    columns = (
+        "n",
+        "we used",
+        OURS,
+        "fastest peer",
+        "gain",
+        "over our best named",
+        "extra memory / A",
+    )
     print_heading("Large sparse systems", "system", *columns)
     gains = []
     for label, kind in sparse_problems.KINDS.items():
         n, ours, peer, seconds = race_large(kind)
         gains.append(seconds / ours["seconds"])
         cells = ours["used"], duration(ours["seconds"]), peer, ratio(gains[-1], 1)
-        print_row(label, f"{n:,}", *cells, f"{ours['memory']:.1f}")
-    print_row("geometric mean", "", "", "", "", ratio(geometric_mean(gains), 1), "")
+        regret = f"{ours['seconds'] / ours['named']:.2f}"
+        print_row(label, f"{n:,}", *cells, regret, f"{ours['memory']:.1f}")
+    print_row("geometric mean", "", "", "", "", ratio(geometric_mean(gains), 1), "", "")
 
 
 def report_scaling():

@@ -75,20 +75,15 @@ def report_dense():
         print_dense_row(f"n = {n}, κ = 300", *reference.dense_problem(n, 300))
     print_dense_row("RBF kernel, n = 4000", *kernel_problem(4000))
 
-    A, _ = reference.dense_problem(4000, 300)
-    B = np.random.default_rng(0).standard_normal((4000, 16))
-    contenders = {
-        OURS: lambda: tw.solve(A, B).x,
-        "apart": lambda: np.column_stack([tw.solve(A, b).x for b in B.T]),
-        "Cholesky": lambda: cholesky(A, B),
-    }
-    times = race(Case("16 columns", contenders, residual_check(A, B)), rounds=2)
-    gains = [ratio(times[name], times[OURS]) for name in ("apart", "Cholesky")]
-    print(
-        "\n16 right-hand sides, n = 4000: {}; {} separate solves; {} Cholesky".format(
-            duration(times[OURS]), *gains
-        )
-    )
+
+def report_columns():
+    print_heading("Many right-hand sides, n = 3500", "columns", OURS, "gain on Cholesky")
+    A, _ = reference.dense_problem(3500, 1e4)
+    for columns in (16, 64, 600):
+        B = np.random.default_rng(0).standard_normal((3500, columns))
+        contenders = {OURS: lambda B=B: tw.solve(A, B).x, "Cholesky": lambda B=B: cholesky(A, B)}
+        times = race(Case("columns", contenders, residual_check(A, B)), rounds=3)
+        print_row(columns, duration(times[OURS]), ratio(times["Cholesky"], times[OURS]))
 
 
 def conditioned(n, condition):
@@ -178,6 +173,7 @@ def report_sparse():
 
 REPORTS = {
     "dense": report_dense,
+    "columns": report_columns,
     "conditioning": report_conditioning,
     "sparse": report_sparse,
 }

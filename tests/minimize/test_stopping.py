@@ -99,7 +99,7 @@ def test_maxfev_is_never_overrun_and_the_best_point_is_returned(maxfev, method, 
 @pytest.mark.parametrize("maxfev", [1, 2, 3, 4])
 def test_maxfev_counts_the_products_of_a_quadratic(maxfev):
     f = tw.Quadratic(*system(40))
-    result = tw.minimize(f, np.ones(40), maxfev=maxfev)
+    result = tw.minimize(f, np.ones(40), maxfev=maxfev, precondition="jacobi")
     assert result.status == tw.Status.MAX_EVALUATIONS
     assert result.nfev <= maxfev
     assert result.fun == f(result.x)

@@ -56,7 +56,9 @@ def test_mixed_units(n, seed, form, precondition):
 
 def test_an_atol_is_literal_and_the_estimate_honest():
     A, b = np.array([[1e30, -1, 0], [-1, 2, -1], [0, -1, 2]]), [1e30, 0, 0]
-    literal, limited = tw.solve(A, b, atol=1e22), tw.solve(A, b, maxiter=1)
+    literal, limited = (
+        tw.solve(A, b, precondition="jacobi", **end) for end in ({"atol": 1e22}, {"maxiter": 1})
+    )
     assert (literal.success, literal.nit) == (True, 1)
     assert limited.status is tw.Status.MAX_ITERATIONS
     assert "different scales" in limited.message

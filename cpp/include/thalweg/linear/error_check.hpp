@@ -72,7 +72,7 @@ class ErrorCheck {
     const double unit = 1 / column.b_norm;
     const auto [squares, mass, energy] = space_.reduce<3>([&](auto at, auto& t) {
       const auto x = unit * at(column.x);
-      const auto r = abs(unit * at(column.q)) + abs(epsilon * at(diagonal) * x);
+      const auto r = abs(unit * at(column.q)) + abs(4 * epsilon * at(diagonal) * x);
       t[0] += if_negative(-at(diagonal), r / at(diagonal) * r, 0.0);
       t[1] += x * at(diagonal) * x;
       t[2] += x * (unit * at(column.b));

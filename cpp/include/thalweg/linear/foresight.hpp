@@ -15,8 +15,10 @@ class Foresight {
   Foresight() = default;
 
   /// These rows may be a rank's part of a matrix with `dimension`.
-  Foresight(RowView a, double dimension) : root_condition_(infinity), diameter_(infinity) {
-    for (const int centre : {a.size / 3, 2 * (a.size / 3)}) look_around(a, centre, dimension);
+  Foresight(RowView a, double dimension) : diameter_(infinity) {
+    // Round fractions would fall on the edge of a grid.
+    for (const double place : {0.309017, 0.618034})
+      look_around(a, static_cast<int>(place * a.size), dimension);
   }
 
   /// For the residual to fall by so many digits. The first three go with the rough part of b.
@@ -55,7 +57,7 @@ class Foresight {
         excess += diagonal > 0 ? abs(sum) / diagonal : 1;
       }
     }
-    root_condition_ = min(root_condition_, std::sqrt(2 * sizes.back() / (excess + epsilon)));
+    root_condition_ = max(root_condition_, std::sqrt(2 * sizes.back() / (excess + epsilon)));
     const auto radius = static_cast<double>(sizes.size());
     const std::size_t half = sizes.size() / 2;
     const auto size = static_cast<double>(ball.size());

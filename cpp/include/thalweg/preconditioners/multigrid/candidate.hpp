@@ -35,7 +35,7 @@ class MultigridCandidate final : public Candidate {
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
     const double sure = hardness_->iterations * outlook.foreseen * costs.iteration();
-    return outlook.spent < 0.6 * (total - sure) ? Estimate{} : estimate;
+    return sure < total && outlook.spent < 0.6 * total ? Estimate{} : estimate;
   }
 
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,
