@@ -106,6 +106,7 @@ class SparseCholeskyCandidate final : public Candidate {
           ordering(costs) + supernodal(costs, {costs.entries / 2 * std::log2(2 + separator),
                                                2 * std::pow(separator, 3)})
                                 .setup;
+      guess.setup *= 1.5;  // an order that is made and then not used is a pure loss
       // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
       // long.
       const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 3 * ordering(costs);
