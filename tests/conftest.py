@@ -6,9 +6,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import thalweg
 from thalweg import _backend
 
 os.environ["MPLBACKEND"] = "Agg"
+BEST_ISA = thalweg.build_info()["isa"]
 
 settings.register_profile(
     "seeded",
@@ -25,7 +27,15 @@ def builder_of(test):
     return test.callspec.params.get("built") if hasattr(test, "callspec") else None
 
 
+def is_slow(test):
+    isa = test.callspec.params.get("isa") if hasattr(test, "callspec") else None
+    return builder_of(test) is not None or isa not in (None, BEST_ISA)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for test in filter(is_slow, items):
+        test.add_marker(pytest.mark.slow)
     items.sort(key=lambda test: builder_of(test) is not None)
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from problems import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "needs", "largest_error"),

@@ -1,16 +1,44 @@
 import importlib.metadata
+import re
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
 
 import thalweg as tw
-from problems import run_python
+from problems import ROOT, run_python
 
 
 def test_the_version_has_one_source_and_types_are_declared():
     assert tw.__version__ == importlib.metadata.version("thalweg")
     assert Path(tw.__file__).with_name("py.typed").exists()
+
+
+def test_the_wheel_holds_the_package_and_its_headers_and_nothing_else():
+    names = [file.as_posix() for file in importlib.metadata.files("thalweg")]
+    inside = [name for name in names if name.startswith("thalweg/") and "__pycache__" not in name]
+    assert {"thalweg/__init__.py", "thalweg/include/thalweg/thalweg.hpp"} <= set(inside)
+    assert any(name.endswith("thalwegConfig.cmake") for name in inside)
+    known = r"thalweg/(\w[\w-]*/)*\w[\w.-]*\.(py|pyi|typed|hpp|cpp|cmake|so|pyd)"
+    assert [name for name in inside if not re.fullmatch(known, name)] == []
+    assert all(re.search(r"^thalweg/|\.dist-info/|/(bin|Scripts)/thalweg", name) for name in names)
+
+
+def test_the_sdist_holds_what_a_build_and_the_tests_need(tmp_path):
+    pytest.importorskip("scikit_build_core")
+    code = f"import scikit_build_core.build as b; b.build_sdist({str(tmp_path)!r})"
+    run_python(code, cwd=ROOT)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+    sources = [
+        *ROOT.glob("cpp/**/*.?pp"),
+        *ROOT.glob("python/**/*.py"),
+        *ROOT.glob("tests/**/*.py"),
+    ]
+    assert {path.relative_to(ROOT).as_posix() for path in sources} <= names
+    assert {"CMakeLists.txt", "LICENSE", "README.md", ".github/workflows/ci.yml"} <= names
+    assert [name for name in names if re.search(r"\.(so|o|pyc|gz)$|_cache/|/\.github", name)] == []
 
 
 def test_importing_loads_no_optional_package():

@@ -39,7 +39,7 @@ def test_a_result_comes_back_whole(run, tmp_path):
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cg", "steepest"])
 def test_version_1_files_open_and_resume(method):
-    result = tw.load(ROOT / "tests" / "saved" / f"version-1-{method}.npz")
+    result = tw.load(ROOT / "tests" / "release" / "formats" / f"version-1-{method}.npz")
     assert (result.status, result.nit, result.method) == (tw.Status.MAX_ITERATIONS, 15, method)
     assert_equal(result.history.x[0], VALLEY_START)
     assert_allclose(result.history.fun, [valley_value(x) for x in result.history.x], rtol=1e-9)
@@ -49,7 +49,7 @@ def test_version_1_files_open_and_resume(method):
 
 
 def test_version_2_files_open_and_resume():
-    result = tw.load(ROOT / "tests" / "saved" / "version-2-fit.npz")
+    result = tw.load(ROOT / "tests" / "release" / "formats" / "version-2-fit.npz")
     assert (result.status, result.nit, list(result.parameters)) == (
         tw.Status.MAX_ITERATIONS,
         1,

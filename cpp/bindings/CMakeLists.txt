@@ -49,7 +49,7 @@ foreach(isa IN LISTS isas)
   pybind11_add_module(_core_${isa} NO_EXTRAS ${sources})
   # As one file, a module compiles Eigen and pybind11 once, and the modules build side by side.
   set_target_properties(_core_${isa} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-  target_link_libraries(_core_${isa} PRIVATE thalweg::thalweg)
+  target_link_libraries(_core_${isa} PRIVATE thalweg::thalweg ${CMAKE_DL_LIBS})
   target_compile_options(_core_${isa} PRIVATE ${flags_${isa}})
   target_compile_definitions(_core_${isa} PRIVATE THALWEG_MODULE=_core_${isa})
   install(TARGETS _core_${isa} DESTINATION thalweg)

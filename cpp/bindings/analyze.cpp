@@ -15,7 +15,7 @@ py::object examine(detail::Operator& a, bool release_gil, double rtol, Count mos
   detail::Timer timer;
   timer.start(infinity, poll);
   const Index n = a.size();
-  std::optional<py::gil_scoped_release> released;
+  std::optional<WithoutGil> released;
   if (release_gil) released.emplace();
   if (most_steps == 0) {
     Matrix entries(n, n);

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "gil.hpp"
 #include "thalweg/core/types.hpp"
 
 // A Python string that is made once. Making it for each use would double the cost of a small call.

@@ -42,7 +42,7 @@ inline double read_scalar(py::handle returned, const char* source) {
 
 inline LinearMap linear_map(py::handle function, const char* name) {
   return [function, name](const Vector& x, Vector& y) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     const Shape shape{x.size()};
     read_vector(function(new_array(x.data(), shape)), shape, name, y);
   };
@@ -51,7 +51,7 @@ inline LinearMap linear_map(py::handle function, const char* name) {
 inline Callback callback_from(py::handle function) {
   if (function.is_none()) return {};
   return [function](const Iterate& iterate) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     return function(flat_array(iterate.x), iterate.fun, flat_array(iterate.jac), iterate.grad_norm,
                     iterate.step, iterate.nit, iterate.nfev)
         .cast<bool>();
@@ -60,7 +60,7 @@ inline Callback callback_from(py::handle function) {
 
 /// Lets Python's signal handlers run, so that Ctrl-C ends a run that holds no GIL.
 inline void check_signals() {
-  const py::gil_scoped_acquire gil;
+  const WithGil gil;
   if (PyErr_CheckSignals() != 0) throw py::error_already_set();
 }
 
@@ -74,12 +74,12 @@ inline std::function<void()> poll_from(py::handle controls,
   return [bar, ranks, &glance] {
     check_signals();
     if (!ranks.is_none()) {
-      const py::gil_scoped_acquire gil;
+      const WithGil gil;
       ranks.attr(THALWEG_NAME("poll"))();
     }
     if (bar.is_none() || !glance) return;
     const Progress now = glance();
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     bar(now.nit, now.fun, now.grad_norm, now.first_grad_norm);
   };
 }
@@ -121,7 +121,7 @@ inline Preconditioner preconditioner_from(py::handle choice) {
 
 template <class Work>
 auto without_gil(const Work& work) {
-  const py::gil_scoped_release released;
+  const WithoutGil released;
   return work();
 }
 
@@ -148,12 +148,13 @@ template <class Work, class Salvage>
 auto run_interruptibly(bool release_gil, const Work& work, const Salvage& salvage,
                        const Comm& comm = {}) {
   try {
-    std::optional<py::gil_scoped_release> released;
+    std::optional<WithoutGil> released;
     if (release_gil) released.emplace();
     auto* result = &work();
     released.reset();
     return std::pair{result, py::object(py::none())};
   } catch (...) {
+    sleep_if_python_has_ended();
     py::object interrupt = caught_interrupt(comm);
     if (!interrupt) throw;
     return std::pair{&salvage(), std::move(interrupt)};

@@ -24,13 +24,13 @@ class Mpi4py final : public detail::SharingCommunicator {
   int size() const override { return size_; }
 
   void reduce(double* values, Index count, Reduction reduction) override {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     comm_.attr("Allreduce")(in_place_, py::make_tuple(memory(values, count), double_),
                             mpi_.attr(reduction == Reduction::sum ? "SUM" : "MAX"));
   }
 
   void gather(double* whole, const std::vector<Index>& starts) override {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     py::tuple counts(size_);
     for (int k = 0; k < size_; ++k) counts[k] = starts[k + 1] - starts[k];
     comm_.attr("Allgatherv")(
@@ -38,14 +38,14 @@ class Mpi4py final : public detail::SharingCommunicator {
   }
 
   void transpose(const Index* for_each, Index* from_each, Index count) override {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     comm_.attr("Alltoall")(message(for_each, 0, count * size_, sizeof(Index)),
                            message(from_each, 0, count * size_, sizeof(Index)));
   }
 
   void post(const void* outbox, const detail::Parcels& sent, void* inbox,
             const detail::Parcels& received, int item_bytes) override {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     const auto start = [&](const char* call, const void* box, const detail::Parcels& parcels) {
       for (const auto& [rank, first, count] : parcels) {
         PyList_Append(requests_.ptr(),
@@ -57,7 +57,7 @@ class Mpi4py final : public detail::SharingCommunicator {
   }
 
   void wait() override {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     mpi_.attr("Request").attr("Waitall")(requests_);
     requests_.attr("clear")();
   }

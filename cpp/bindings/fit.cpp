@@ -26,7 +26,7 @@ class PythonResiduals {
   }
 
   void evaluate(const Vector& x, Vector& r) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     py::object returned = call(fun_, x);
     if (is_paired_) {
       const py::tuple pair = problem_.attr("split")(returned);
@@ -47,7 +47,7 @@ class PythonResiduals {
     problem.data_size = problem_.attr(THALWEG_NAME("data_size")).cast<double>();
     if (jac_.is_none()) return problem;
     problem.jacobian = [this](const Vector& x, detail::Jacobian& jacobian) {
-      const py::gil_scoped_acquire gil;
+      const WithGil gil;
       form_ = is_paired_ ? last_jacobian_ : call(jac_, x);
       const bool is_plain = problem_.attr(THALWEG_NAME("is_plain")).ptr() == Py_True;
       if (!is_plain || !read_dense_jacobian(form_, jacobian)) {
@@ -128,7 +128,7 @@ FitOptions fit_options_from(py::handle plan, py::handle controls) {
 detail::LossFunction loss_from(py::handle loss) {
   if (py::isinstance<py::str>(loss)) return {};
   return [loss](const Vector& z, Matrix& terms) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     Vector flat(terms.size());
     read_vector(loss(flat_array(z)), {flat.size()}, "loss", flat);
     terms = flat.reshaped(z.size(), 3);
@@ -145,7 +145,7 @@ py::dict fit_problem(py::handle description, py::handle start, py::handle saved,
       optional_from<Count>(plan.attr(THALWEG_NAME("most_trials"))).value_or(detail::unlimited);
   if (const py::object pattern = plan.attr(THALWEG_NAME("sparsity")); !pattern.is_none()) {
     problem.sparsity = [description, given = py::handle(pattern)] {
-      const py::gil_scoped_acquire gil;
+      const WithGil gil;
       detail::Jacobian copy;
       copy.assign(row_view_of(description.attr("convert_pattern")(given)));
       Sparsity sparsity;
@@ -216,7 +216,7 @@ py::dict fit_in_lock_step(py::handle model, py::handle starts, py::handle values
   const Index m = columns_of(values).rows();
   py::object returned;
   const auto evaluate = [&](const Eigen::Ref<const Matrix>& points) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     returned = py::object();
     returned = model(new_array(points.data(), {points.rows(), points.cols()}, true));
     if (doubles(returned).size() != m * points.cols())

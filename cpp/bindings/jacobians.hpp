@@ -22,7 +22,7 @@ inline detail::RowView row_view_of(py::handle rows) {
 
 inline LinearMap product_from(py::handle function) {
   return [function](const Vector& v, Vector& product) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     read_vector(function(new_array(v.data(), Shape{v.size()})), {product.size()},
                 "a product with jac", product);
   };

@@ -33,7 +33,7 @@ class LostErrors : detail::Interface {
     const double value = call();
     slot_ = outer;
     if (error == nullptr) return value;
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     const auto owned = py::reinterpret_steal<py::object>(error);
     PyErr_SetObject(py::type::handle_of(owned).ptr(), owned.ptr());
     throw py::error_already_set();

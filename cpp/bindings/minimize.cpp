@@ -12,17 +12,17 @@
 namespace thalweg::python {
 namespace {
 
-void read_peer(py::handle peer, MinimizeOptions& options) {
-  if (const py::object aim = peer.attr("accuracy"); !aim.is_none()) {
+void read_scipy_options(py::handle scipy, MinimizeOptions& options) {
+  if (const py::object aim = scipy.attr("accuracy"); !aim.is_none()) {
     const auto figure = [&](const char* name) { return aim.attr(name).cast<double>(); };
-    options.peer = detail::PeerAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
+    options.scipy = detail::ScipyAccuracy{figure("rtol"), figure("gtol"), figure("ftol")};
   }
-  detail::PeerSettings& settings = options.peer_settings;
+  detail::ScipySettings& settings = options.scipy_settings;
   settings.most_trials =
-      optional_from<int>(peer.attr("most_trials")).value_or(settings.most_trials);
-  if (const py::object steps = peer.attr("steps"); !steps.is_none())
+      optional_from<int>(scipy.attr("most_trials")).value_or(settings.most_trials);
+  if (const py::object steps = scipy.attr("steps"); !steps.is_none())
     settings.steps = view_of(doubles(steps));
-  settings.is_relative = peer.attr("is_relative").cast<bool>();
+  settings.is_relative = scipy.attr("is_relative").cast<bool>();
 }
 
 MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle controls) {
@@ -41,8 +41,8 @@ MinimizeOptions options_from(py::handle plan, py::handle tests, py::handle contr
   options.xtol = optional_from<double>(tests.attr(THALWEG_NAME("xtol")));
   options.maxfev = optional_from<Count>(tests.attr(THALWEG_NAME("maxfev")));
   options.rtol = optional_from<double>(tests.attr(THALWEG_NAME("rtol")));
-  if (const py::object peer = tests.attr(THALWEG_NAME("peer")); !peer.is_none()) {
-    read_peer(peer, options);
+  if (const py::object scipy = tests.attr(THALWEG_NAME("scipy")); !scipy.is_none()) {
+    read_scipy_options(scipy, options);
   }
   read_controls(controls, options);
   return options;
@@ -144,7 +144,7 @@ void bind_minimize(py::module_& module) {
   module.def("check_objective", [](py::handle description) {
     const auto objective = objective_from(description, {}, 0);
     const detail::Operator* hessian = objective->constant_hessian();
-    return hessian != nullptr && hessian->asymmetry().rough_pairs > 0;
+    return hessian != nullptr && hessian->asymmetry().asymmetric_pairs > 0;
   });
   module.def("check_step", [](const py::tuple& parts) {
     const detail::Space space(1, 1);

@@ -42,6 +42,9 @@ PYBIND11_MODULE(THALWEG_MODULE, module) {
   module.def("limit_threads", [](int limit) { detail::thread_limit() = limit; });
   module.def("require_memory", detail::require_memory);
   pybind11::register_local_exception<RankFailure>(module, "RankFailure", PyExc_RuntimeError);
+  pybind11::module_::import("atexit").attr("register")(
+      pybind11::cpp_function([] { python::exiting_thread = std::this_thread::get_id(); }));
+  python::see_through_openmp();
   python::bind_analyze(module);
   python::bind_fit(module);
   python::bind_solve(module);

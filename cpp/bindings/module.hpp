@@ -34,6 +34,7 @@ Comm communicator_from(py::handle ranks);
 
 void bind_analyze(py::module_& module);
 void bind_fit(py::module_& module);
+void see_through_openmp();
 void bind_solve(py::module_& module);
 void bind_minimize(py::module_& module);
 

@@ -26,7 +26,7 @@ void read_field(py::handle value, std::optional<Number>& field) {
 
 inline void read_field(py::handle function, std::function<double(Count)>& schedule) {
   schedule = [function](Count k) {
-    const py::gil_scoped_acquire gil;
+    const WithGil gil;
     return read_scalar(function(k), "the Schedule");
   };
 }

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import sys
 import tarfile
 import zipfile
 from pathlib import Path
@@ -267,3 +268,47 @@ def test_what_could_be_misread_is_refused(content):
 def test_a_is_not_taken_for_a_missing_b(thalweg):
     np.savez("system.npz", A=A)
     assert "name b" in thalweg("solve", "system.npz", "system.npz").err
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        str(A),
+        repr(A),
+        json.dumps(A.tolist()),
+        json.dumps(A.tolist(), indent=2),
+        "[4.5 -1.25 0; -1.25 1250 2; 0 2 3]",
+        "A = [4.5, -1.25, ...\n 0\n-1.25, 1250, 2\n0, 2, 3];\n",
+        ",1Y,2Y,3M\n1Y,4.5,-1.25,0\n2Y,-1.25,1250,2\n3M,0,2,3\n",
+        ",EU,NA,AS\nEU,4.5,-1.25,0\nNA,-1.25,1250,2\nAS,0,2,3\n",
+        "%MatrixMarket matrix array real symmetric\n3 3\n4.5\n-1.25\n0\n1250\n2\n3\n",
+    ],
+)
+def test_matrices_as_programs_print_them(content):
+    assert_array_equal(read(content)[0], A)
+
+
+@given(seeds, st.integers(1, 25))
+def test_a_print_of_any_size_is_read(seed, n):
+    matrix = np.random.default_rng(seed).normal(size=(n, n)).round(3)
+    assert_allclose(read(str(matrix))[0], matrix.squeeze())
+    assert_allclose(read(str(matrix[0]), n)[0], matrix[0].squeeze())
+
+
+@pytest.mark.parametrize("array", [np.eye(40), np.ones(2000)])
+def test_a_print_with_entries_left_out_is_refused(array):
+    with pytest.raises(ValueError, match="left out"):
+        read(str(array))
+
+
+def test_a_header_settles_a_decimal_comma_or_both_readings_are_shown():
+    assert_array_equal(read("Knoten;Last\nA;7,5\nB;2,25\n", 2)[0], [7.5, 2.25])
+    with pytest.raises(ValueError, match=r"as 1\.5, or as 1 and 5"):
+        read("Last\n1,5\n2,25\n", 2)
+
+
+def test_a_mat_file_with_its_own_header_text_and_a_path_in_sys_path(monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path, Path("elsewhere")])
+    scipy.io.savemat("saved.mat", {"A": A})
+    Path("saved").write_bytes(b"From the lab".ljust(116) + Path("saved.mat").read_bytes()[116:])
+    assert_array_equal(files.read("saved"), A)

@@ -222,6 +222,7 @@ def test_bundle_adjustment_is_as_low_as_ceres(data):
     assert result.fun < 13_344.32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["jax", "torch"])
 def test_autodiff(library):
     module = pytest.importorskip("jax.numpy" if library == "jax" else library)

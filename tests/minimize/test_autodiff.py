@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import thalweg as tw
 from problems import VALLEY_MINIMUM, VALLEY_START, valley
 
+pytestmark = pytest.mark.slow
+
 
 def plain(x, steepness=30):
     return (x[0] - 2) ** 2 + steepness * (x[1] - x[0] ** 2) ** 2

@@ -12,9 +12,8 @@ import thalweg as tw
 from launcher import launch, mpiexec
 from problems import ROOT
 
-pytestmark = pytest.mark.skipif(
-    not (mpiexec() and importlib.util.find_spec("mpi4py")), reason="needs MPI and mpi4py"
-)
+HAS_MPI = mpiexec() and importlib.util.find_spec("mpi4py")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not HAS_MPI, reason="needs MPI and mpi4py")]
 
 # With this, an error on one rank ends them all.
 PYTHON = sys.executable, "-m", "mpi4py"

@@ -26,8 +26,8 @@ def numeric_array(value: object, name: str) -> np.ndarray[Any, Any]:
         array = value
     elif hasattr(value, "mask") and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
-    elif getattr(value, "requires_grad", False) is True and hasattr(value, "detach"):
-        array = np.asarray(value.detach())  # a tensor of PyTorch
+    elif hasattr(value, "requires_grad") and hasattr(value, "detach"):
+        array = _from_tensor(value, name)
     else:
         try:
             array = np.asarray(value)
@@ -38,6 +38,16 @@ def numeric_array(value: object, name: str) -> np.ndarray[Any, Any]:
     if array.dtype.kind == "O" and all(isinstance(entry, numbers.Real) for entry in array.flat):
         return array.astype(np.float64)
     raise TypeError(f"{name} must be an array of numbers, not {_describe(value, array)}")
+
+
+def _from_tensor(tensor: Any, name: str) -> np.ndarray[Any, Any]:
+    """Of PyTorch. One on another device is copied to the processor."""
+    if "sparse" in str(getattr(tensor, "layout", "")):
+        raise TypeError(f"{name} is a sparse tensor; pass a SciPy sparse matrix, or its to_dense()")
+    if getattr(tensor, "is_meta", False):
+        raise TypeError(f"{name} is a tensor on the meta device, with no values; give it some")
+    tensor = tensor.detach()
+    return np.asarray(tensor.cpu() if hasattr(tensor, "cpu") else tensor)
 
 
 def _describe(value: object, array: np.ndarray[Any, Any]) -> str:

@@ -70,7 +70,7 @@ def _with_torch(fun: Function) -> tuple[Function, Function]:
     def in_precision(function: Function, kind: Any) -> Function:
         def call(x: Array) -> Any:
             with torch.inference_mode(False):
-                return function(torch.tensor(x, dtype=kind)).detach().resolve_conj().numpy()
+                return function(torch.tensor(x, dtype=kind)).detach().cpu().resolve_conj().numpy()
 
         return call
 

@@ -9,6 +9,7 @@ from thalweg._base.arguments import choice, real_array, require_callable
 from thalweg._fit.autodiff import LIBRARIES
 from thalweg._fit.problem import Problem
 from thalweg._fit.run import Watch, describe_plan, refuse_ranks, run_fit
+from thalweg._objectives.structures import structure_of
 from thalweg._runs.controls import Callback, Record, deliver
 from thalweg._runs.progress import Progress
 from thalweg._runs.result import Result
@@ -28,7 +29,7 @@ def _describe_problem(fun: Callable[..., Any], jac: Any, args: Any) -> Problem:
 
 def least_squares(
     fun: Callable[..., Any],
-    x0: ArrayLike | Result,
+    x0: ArrayLike | Result | Any,
     jac: bool | str | Callable[..., Any] | None = None,
     *,
     args: Any = (),
@@ -55,7 +56,7 @@ def least_squares(
         ``fun(x, *args)`` gives the residuals, in any shape. A complex one counts as two.
     x0 : array_like or Result
         The start, or a fit to resume. That keeps its `bounds`, `fixed`, `loss` and `f_scale`
-        unless others are given.
+        unless others are given. It may be a pytree or a module, as for `minimize`.
     jac : callable, True, None, "jax" or "torch"
         ``jac(x, *args)`` gives ∂rᵢ/∂xⱼ as an array, a sparse matrix or a LinearOperator. True if
         `fun` returns ``(residuals, Jacobian)``; None for differences; or the library that `fun` is
@@ -93,10 +94,12 @@ def least_squares(
     array([3., 4.])
     """
     refuse_ranks(comm)
-    problem = _describe_problem(fun, jac, args)
+    given = structure_of(fun, x0, jac, args)
+    problem, x0 = _describe_problem(given.fun, jac, args), given.x0
     earlier = x0 if isinstance(x0, Result) else None
     start = real_array(x0 if earlier is None else earlier.x, "x0")
     plan = describe_plan(start, earlier, bounds, fixed, loss, f_scale, sparsity, rtol, maxfev)
-    watch = Watch(maxiter, max_time, callback, history, progress, threads)
+    watch = Watch(maxiter, max_time, given.watch(callback), history, progress, threads)
     result, _, _, interrupt = run_fit(problem, start, earlier, plan, watch)
-    return deliver(result, interrupt)
+    finished: Result = given.finish(result)
+    return deliver(finished, interrupt)

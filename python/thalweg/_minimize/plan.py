@@ -21,7 +21,7 @@ class Plan(NamedTuple):
     precondition: str | Callable[[Any], Any] = "none"
 
 
-class PeerAccuracy(NamedTuple):
+class ScipyAccuracy(NamedTuple):
     """Stands in for the default aim: see the core's struct of this name."""
 
     rtol: float
@@ -29,18 +29,18 @@ class PeerAccuracy(NamedTuple):
     ftol: float
 
 
-class Peer(NamedTuple):
+class ScipyOptions(NamedTuple):
     """What only thalweg.compat asks for, which it passes in the place of `rtol`."""
 
     rtol: object
-    accuracy: PeerAccuracy | None
+    accuracy: ScipyAccuracy | None
     most_trials: int | None
     steps: Array | None
     is_relative: bool
 
 
 class Tests(NamedTuple):
-    peer: Peer | None
+    scipy: ScipyOptions | None
     rtol: float | None
     gtol: float | None
     norm: float
@@ -59,10 +59,10 @@ def describe_tests(
     xtol: object,
     maxfev: object,
 ) -> Tests:
-    peer = rtol if isinstance(rtol, Peer) else None
+    scipy = rtol if isinstance(rtol, ScipyOptions) else None
     return Tests(
-        peer,
-        optional_real(peer.rtol if peer else rtol, "rtol"),
+        scipy,
+        optional_real(scipy.rtol if scipy else rtol, "rtol"),
         optional_real(gtol, "gtol"),
         real(norm, "norm"),
         optional_real(ftol, "ftol"),

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from thalweg import _backend
 from thalweg._base.arguments import Array, real_array
 from thalweg._minimize.bounds import describe_bounds
+from thalweg._minimize.keywords import refuse_keyword
 from thalweg._minimize.plan import Plan, describe_method, describe_step, describe_tests
 from thalweg._objectives.functions import describe_objective, require_shareable
+from thalweg._objectives.structures import structure_of
 from thalweg._runs.controls import (
     Callback,
     Record,
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 
 def minimize(
     fun: Callable[..., Any],
-    x0: ArrayLike | Result,
+    x0: ArrayLike | Result | Any,
     args: Any = (),
     *,
     jac: bool | str | Callable[..., Any] | None = None,
@@ -58,6 +60,7 @@ def minimize(
     progress: Progress = False,
     threads: int | None = None,
     comm: Any = None,
+    **refused: NoReturn,
 ) -> Result:
     """Find a local minimum of a smooth function.
 
@@ -68,6 +71,8 @@ def minimize(
     x0 : array_like or Result
         The start, or a run to resume. That keeps its method, step and bounds unless others are
         given; limits count from this call, and the counts in the result from the first.
+        With ``jac="jax"`` it may be a pytree, and with ``jac="torch"`` a module, which is left
+        at the result.
     args : tuple
         Further arguments for `fun`, `jac`, `hess` and `hessp`.
     jac : True, callable, None, "jax" or "torch"
@@ -124,11 +129,14 @@ def minimize(
     """
 
     def run(ranks: Ranks | None) -> Result:
+        for name in refused:
+            refuse_keyword(name)
         if ranks:
             require_shareable(fun, jac)
-        objective = describe_objective(fun, args, jac, hess, hessp)
-        earlier = x0 if isinstance(x0, Result) else None
-        start = real_array(x0 if earlier is None else earlier.x, "x0")
+        given = structure_of(fun, x0, jac, args, hess is not None or hessp is not None)
+        objective = describe_objective(given.fun, args, jac, hess, hessp)
+        earlier = given.x0 if isinstance(given.x0, Result) else None
+        start = real_array(given.x0 if earlier is None else earlier.x, "x0")
         direction, rule = describe_method(method), describe_step(step)
         box = None if bounds is None else describe_bounds(bounds, start.shape)
         saved = None if earlier is None else earlier._checkpoint
@@ -143,7 +151,7 @@ def minimize(
         tests = describe_tests(rtol, gtol, norm, ftol, fatol, xtol, maxfev)
         with open_display(progress, "minimize", 0.0, tests.gtol or 0.0, ranks) as display:
             controls = describe_controls(
-                maxiter, max_time, callback, history, threads, restore, display, ranks
+                maxiter, max_time, given.watch(callback), history, threads, restore, display, ranks
             )
             fields = _backend.core.minimize(
                 objective, start, saved.state if saved else None, plan, tests, controls
@@ -154,6 +162,7 @@ def minimize(
         result = make_result(fields, controls, restore)
         if earlier and saved:
             result.history = join(earlier.history, result.history)
-        return deliver(result, interrupt)
+        finished: Result = given.finish(result)
+        return deliver(finished, interrupt)
 
     return on_ranks(comm, run)

@@ -71,6 +71,8 @@ class _WithJax:
     def _is_traceable(self, x: Array, args: Any) -> bool:
         """Not if it branches on x, or needs its arguments as they are. A trace that fails is never
         freed, so this tries a batch of one, which hides the values as well."""
+        if self._jax.config.jax_disable_jit:
+            return False
         try:
             batch = self._jax.tree.map(lambda leaf: self._jax.numpy.asarray(leaf)[None], (x, *args))
             self._despite_caches(lambda: self._jax.vmap(self._fun)(*batch))

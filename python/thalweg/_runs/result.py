@@ -159,6 +159,7 @@ class Result:
     _checkpoint: Checkpoint | None = field(default=None, repr=False)
     residuals: np.ndarray[Any, Any] | None = None
     _fit: Fitted | None = field(default=None, repr=False)
+    _flat: tuple[Array, Array] | None = field(default=None, repr=False)  # x and jac, of a pytree
 
     @property
     def success(self) -> bool:
@@ -166,19 +167,23 @@ class Result:
         return self.status in SUCCESSES
 
     @property
+    def _array(self) -> Array:
+        return self.x if self._flat is None else self._flat[0]
+
+    @property
     def covariance(self) -> Array | None:
         """Of a fit's parameters, computed when it is first read.
 
         One that is fixed has 0. One that the data do not determine has ∞, and NaN beside that.
         """
-        return None if self._fit is None else self._fit.covariance(self.x.size, True)
+        return None if self._fit is None else self._fit.covariance(self._array.size, True)
 
     @property
     def stderr(self) -> Array | None:
         """The standard errors of a fit, in the shape of x. They need no dense inverse."""
         if self._fit is None:
             return None
-        return np.sqrt(self._fit.covariance(self.x.size, False)).reshape(self.x.shape)
+        return np.sqrt(self._fit.covariance(self._array.size, False)).reshape(self._array.shape)
 
     @property
     def parameters(self) -> dict[str, float] | None:

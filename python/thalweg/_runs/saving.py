@@ -29,6 +29,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     entries: dict[str, Any] = {"format": FORMAT, "version": version, "status": result.status.name}
     for name in ("x", "jac", "residuals", *REQUIRED, *PER_COLUMN, *NAMES):
         entries[name] = getattr(result, name)
+    if result._flat is not None:
+        entries["x"], entries["jac"] = result._flat
     if result.history is not None:
         entries |= {f"history.{name}": array for name, array in vars(result.history).items()}
     if (checkpoint := result._checkpoint) is not None:

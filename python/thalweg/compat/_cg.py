@@ -97,9 +97,17 @@ def cg(
     if isinstance(x0, str) and x0 == "Mb":
         x0 = right_side if M is None else as_function(M, "M", len(right_side))(right_side.copy())
 
-    def notify(state: Iterate) -> None:
-        if callback is not None:
-            callback(state.x)
+    if not np.isfinite(right_side).all():  # SciPy iterates on NaN to its limit
+        return np.full(right_side.shape, np.nan), maxiter or 10 * len(right_side)
+    stops: list[StopIteration] = []
+
+    def notify(state: Iterate) -> bool:
+        try:
+            if callback is not None:
+                callback(state.x)
+        except StopIteration as stop:
+            stops.append(stop)
+        return bool(stops)
 
     is_free = M is None and maxiter is None and callback is None
     options = {
@@ -110,6 +118,8 @@ def cg(
         "callback": None if callback is None else notify,
     }
     result, is_solved = _solve(A, right_side, None if x0 is None else _flat(x0, "x0"), options)
+    if stops:
+        raise stops[0]
     if not is_solved and result.status in (Status.NOT_POSITIVE_DEFINITE, Status.NOT_FINITE):
         return result.x, -1
     return result.x, 0 if is_solved else max(result.nit, 1)

@@ -9,28 +9,29 @@ from typing import Any
 
 import numpy as np
 
-import thalweg as tw
 from thalweg import _backend
 from thalweg._base.arguments import Array, choice, real_array
 from thalweg._base.optional import require
+from thalweg._minimize import single
 from thalweg._objectives.built_in import BuiltIn
 from thalweg._objectives.functions import describe_objective
+from thalweg._runs.result import Result, Status
 from thalweg.compat._curvature import Curvature
 from thalweg.compat._options import SCIPY_FTOL, box, keeps_default_ftol, translate
 from thalweg.compat._watcher import Watcher
 
 _METHODS = {"auto": "auto", "cg": "cg", "bfgs": "bfgs", "l-bfgs-b": "lbfgs", "newton-cg": "newton"}
 _CODES = {
-    tw.Status.MAX_ITERATIONS: 1,
-    tw.Status.MAX_EVALUATIONS: 1,
-    tw.Status.NOT_FINITE: 3,
-    tw.Status.STOPPED: 99,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_EVALUATIONS: 1,
+    Status.NOT_FINITE: 3,
+    Status.STOPPED: 99,
 }
 _NO_PROGRESS = 2
 # Programs tell these ends by the first words of the message.
 _OPENINGS = {
-    tw.Status.MAX_ITERATIONS: "Maximum number of iterations. ",
-    tw.Status.STOPPED: "`callback` raised `StopIteration`. ",
+    Status.MAX_ITERATIONS: "Maximum number of iterations. ",
+    Status.STOPPED: "`callback` raised `StopIteration`. ",
 }
 
 
@@ -53,7 +54,7 @@ def _first_two(fun: Callable[..., Any]) -> Callable[..., Any]:
     return pair
 
 
-def _to_scipy(result: tw.Result) -> Any:
+def _to_scipy(result: Result) -> Any:
     from thalweg.compat._result import LazyResult  # which needs SciPy
 
     success = result.success
@@ -63,8 +64,8 @@ def _to_scipy(result: tw.Result) -> Any:
     return LazyResult(success=success, status=status, message=message, **figures)
 
 
-def _conclude(result: tw.Result, reason: str) -> None:
-    result.status = tw.Status.CONVERGED_FUNCTION
+def _conclude(result: Result, reason: str) -> None:
+    result.status = Status.CONVERGED_FUNCTION
     result.message = f"Converged after {result.nit} iterations: {reason}."
 
 
@@ -157,7 +158,7 @@ def minimize(
     watcher.least_fall = SCIPY_FTOL * keeps_default_ftol(name, settings)
     if is_fixed := np.array_equal(low, high):
         settings["maxfev"] = 1
-    result = tw.minimize(fun, start, args, **settings | seconds)
+    result = single.minimize(fun, start, args, **settings | seconds)
     if watcher.has_stalled:
         _conclude(result, f"the last step lowered f by less than {SCIPY_FTOL} of its size")
     elif is_fixed and np.isfinite(result.fun):

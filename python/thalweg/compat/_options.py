@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-import thalweg as tw
 from thalweg._base.arguments import Array, count, real, real_array
 from thalweg._minimize.bounds import describe_bounds
-from thalweg._minimize.plan import Peer, PeerAccuracy
+from thalweg._minimize.methods import LBFGS
+from thalweg._minimize.plan import ScipyAccuracy, ScipyOptions
+from thalweg._minimize.steps import Wolfe
 
 SCIPY_GTOL = 1e-5
 SCIPY_FTOL = 2.2e-9
@@ -45,7 +46,7 @@ def _wolfe(name: str, options: dict[str, Any]) -> Any:
     c1, c2 = real(options.pop("c1", 1e-4), "c1"), options.pop("c2", None)
     if not 0 < c1 < ((0.4 if name == "cg" else 0.9) if c2 is None else real(c2, "c2")) < 1:
         raise ValueError(f"'c1' and 'c2' are {c1} and {c2}; they must meet 0 < c1 < c2 < 1")
-    return tw.Wolfe(min(c1, 0.49), c2)  # from ½ up, the minimum along a parabola would not pass
+    return Wolfe(min(c1, 0.49), c2)  # from ½ up, the minimum along a parabola would not pass
 
 
 def _first_inverse(matrix: Any, n: int) -> Array:
@@ -80,10 +81,10 @@ def translate(
         if theirs in options:
             settings[ours] = max(_limit(options.pop(theirs), theirs), least)
     if "maxcor" in options and name in ("auto", "lbfgs"):
-        settings["method"] = tw.LBFGS(options.pop("maxcor"))
+        settings["method"] = LBFGS(options.pop("maxcor"))
     if "hess_inv0" in options and name in ("auto", "bfgs") and not is_bounded:
         settings["precondition"] = _first_inverse(options.pop("hess_inv0"), n)
-        settings["method"] = tw.LBFGS(50)
+        settings["method"] = LBFGS(50)
     if "c1" in options or "c2" in options:
         settings["step"] = _wolfe(name, options)
     for key in _QUIET:
@@ -92,12 +93,12 @@ def translate(
     if all(settings.get(test) is None for test in ("rtol", "gtol", "ftol", "xtol")):
         # Ten times as strict as SciPy's default tests, so that a run ends no sooner than SciPy's.
         is_lbfgs = name == "lbfgs" or (name == "auto" and is_bounded)
-        accuracy = PeerAccuracy(1e-3, SCIPY_GTOL / 10, SCIPY_FTOL / 10 if is_lbfgs else 0.0)
+        accuracy = ScipyAccuracy(1e-3, SCIPY_GTOL / 10, SCIPY_FTOL / 10 if is_lbfgs else 0.0)
     trials = (
         min(count(options.pop("maxls"), "maxls", 1), _MOST_TRIALS) if "maxls" in options else None
     )
     steps = _difference_steps(options, jac, n)
-    return settings | {"rtol": Peer(settings.get("rtol"), accuracy, trials, *steps)}
+    return settings | {"rtol": ScipyOptions(settings.get("rtol"), accuracy, trials, *steps)}
 
 
 def keeps_default_ftol(name: str, settings: dict[str, Any]) -> bool:

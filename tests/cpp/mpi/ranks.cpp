@@ -70,7 +70,9 @@ Options shared() {
 }  // namespace
 
 void* operator new(std::size_t bytes) {
-  void* place = allocations_left >= 0 && allocations_left-- == 0 ? nullptr : std::malloc(bytes + 1);
+  const bool fails = allocations_left == 0;
+  allocations_left -= allocations_left >= 0 ? 1 : 0;
+  void* place = fails ? nullptr : std::malloc(bytes + 1);
   return place != nullptr ? place : throw std::bad_alloc();
 }
 EIGEN_DONT_INLINE void operator delete(void* place) noexcept { std::free(place); }

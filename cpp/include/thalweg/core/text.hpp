@@ -19,7 +19,7 @@ struct Counted {
 };
 
 /// An estimate, which is shown with two digits.
-struct Rough {
+struct TwoDigits {
   double number;
 };
 
@@ -28,7 +28,7 @@ void append_piece(std::string& text, const Piece& piece) {
   if constexpr (std::is_same_v<Piece, Counted>) {
     append_piece(text, piece.count);
     text.append(" ").append(piece.noun).append(piece.count == 1 ? "" : "s");
-  } else if constexpr (std::is_same_v<Piece, Rough>) {
+  } else if constexpr (std::is_same_v<Piece, TwoDigits>) {
     std::array<char, 32> digits{};
     static_cast<void>(std::snprintf(digits.data(), digits.size(), "%.2g", piece.number));
     text += digits.data();

@@ -22,7 +22,7 @@ class Descent final : public DescentInterface {
         shared_(f, ranks_),
         objective_(options_.comm ? shared_ : f),
         space_(n, options_.threads, ranks_.if_shared()),
-        state_(FeasibleSet(space_, options_.bounds), n, options_.peer_settings),
+        state_(FeasibleSet(space_, options_.bounds), n, options_.scipy_settings),
         timer_(ranks_.if_shared()),
         evaluator_(objective_, space_, state_, timer_),
         preconditioner_(ranks_.together(
@@ -85,7 +85,7 @@ class Descent final : public DescentInterface {
   }
 
   MinimizeResult& abandon() override {
-    if (!state_.evaluated && objective_.size() >= 0) return finish(Status::stopped);
+    if (!state_.evaluated && is_built_in_objective(objective_)) return finish(Status::stopped);
     return describe(Status::stopped, state_.now, not_a_number);
   }
 

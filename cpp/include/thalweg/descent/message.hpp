@@ -20,13 +20,13 @@ struct Circumstances {
 };
 
 inline void name_noise(std::string& text, const Noise& noise) {
-  append(text, "noise of ", Rough{noise.value}, " in f and ", Rough{noise.peak},
+  append(text, "noise of ", TwoDigits{noise.value}, " in f and ", TwoDigits{noise.peak},
          " in the gradient");
 }
 
 inline void name_error(std::string& text, const Circumstances& run) {
-  if (run.error < 1) return append(text, "the relative error in x is about ", Rough{run.error});
-  append(text, "x is 0 to within about ", Rough{run.error / run.state.relative(1)});
+  if (run.error < 1) return append(text, "the relative error in x is about ", TwoDigits{run.error});
+  append(text, "x is 0 to within about ", TwoDigits{run.error / run.state.relative(1)});
 }
 
 /// What the certificate leaves open.
@@ -93,7 +93,8 @@ inline void explain_non_finite(std::string& text, const State& state) {
 inline void explain_limit(std::string& text, const char* limit, const Circumstances& run) {
   append(text, limit, ", with the gradient norm at ", run.grad_norm);
   if (run.options.gtol) append(text, " against gtol = ", *run.options.gtol);
-  if (run.error < infinity) append(text, " and a relative error in x of about ", Rough{run.error});
+  if (run.error < infinity)
+    append(text, " and a relative error in x of about ", TwoDigits{run.error});
   if (run.error < infinity && run.options.rtol) append(text, " against rtol = ", *run.options.rtol);
   append(text, ".");
 }
@@ -115,7 +116,7 @@ inline void write_message(Outcome& outcome, const Circumstances& run) {
       if (const Certificate* seen = run.loop.stopping().certificate();
           seen != nullptr && seen->directions > 0 && !seen->is_felt && run.state.fall() == 0) {
         return append(text, "f does not change near x, or by less than its noise of ",
-                      Rough{run.state.value_noise()}, "; start nearer to a minimum.");
+                      TwoDigits{run.state.value_noise()}, "; start nearer to a minimum.");
       }
       if (!run.state.is_noisy()) {
         text += "rounding";

@@ -38,7 +38,7 @@ namespace detail {
 
 /// Stands in for the default aim, when a run need only match another solver's default accuracy:
 /// x within rtol, and either max|g| ≤ gtol or a step that lowers f by at most ftol·max(|f|, 1).
-struct PeerAccuracy {
+struct ScipyAccuracy {
   double rtol = 0;
   double gtol = 0;
   double ftol = 0;
@@ -86,8 +86,8 @@ struct MinimizeOptions {
   /// Success when the estimated relative error in x is at most rtol.
   std::optional<double> rtol{};
   /// Not public.
-  std::optional<detail::PeerAccuracy> peer{};
-  detail::PeerSettings peer_settings{};
+  std::optional<detail::ScipyAccuracy> scipy{};
+  detail::ScipySettings scipy_settings{};
 };
 
 struct MinimizeResult : Outcome {

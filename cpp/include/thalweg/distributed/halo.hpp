@@ -123,7 +123,7 @@ class Halo {
   template <class T>
   T* box() {
     static_assert(sizeof(T) <= sizeof(double));
-    return static_cast<T*>(static_cast<void*>(box_.data()));
+    return reinterpret_cast<T*>(box_.data());
   }
 
   Layout layout_;

@@ -24,13 +24,13 @@ class SharedMatrix final : public Operator {
     });
     require_symmetric(ranks);
     ranks.together([&] {
-      if (is_rough()) symmetric_block_.emplace(block_, threads);
+      if (is_asymmetric()) symmetric_block_.emplace(block_, threads);
     });
   }
 
   Index size() const override { return block_.size(); }
   const Vector* diagonal() const override { return block_.diagonal(); }
-  Operator* own_block() override { return is_rough() ? &*symmetric_block_ : &block_; }
+  Operator* own_block() override { return is_asymmetric() ? &*symmetric_block_ : &block_; }
   RowsWithGhosts own_rows(SparseRows<double>& storage) const override {
     return rows_->with_ghosts(storage);
   }
@@ -42,7 +42,7 @@ class SharedMatrix final : public Operator {
   void apply(const Vector& x, Vector& y) override { apply_with_dot(x, y); }
 
   std::optional<double> apply_with_dot(const Vector& x, Vector& y) override {
-    if (is_rough()) {
+    if (is_asymmetric()) {
       single_[0] = {&x, &y};
       apply_as_given(single_);
       return std::nullopt;
@@ -56,7 +56,7 @@ class SharedMatrix final : public Operator {
   }
 
   void apply_all(const Products& products) override {
-    is_rough() ? block_.apply_as_given(products) : block_.apply_all(products);
+    is_asymmetric() ? block_.apply_as_given(products) : block_.apply_all(products);
     add_coupling(products);
   }
 
@@ -67,7 +67,7 @@ class SharedMatrix final : public Operator {
 
  private:
   /// The mean of the coupling and its mirror image is on no rank, so CG then runs on A as given.
-  bool is_rough() const { return asymmetry_.rough_pairs > 0; }
+  bool is_asymmetric() const { return asymmetry_.asymmetric_pairs > 0; }
 
   void begin_fetch(const Vector& x, double* ghosts) {
     if (!is_whole_) return halo_.begin_fetch(x.data(), ghosts);
@@ -120,13 +120,14 @@ class SharedMatrix final : public Operator {
     }
     // A wrong entry shows in two rows.
     const Asymmetry within = block_.asymmetry();
-    asymmetry_.rough_pairs = std::ceil(ranks.sum(within.rough_pairs + beside.rough_pairs / 2));
+    asymmetry_.asymmetric_pairs =
+        std::ceil(ranks.sum(within.asymmetric_pairs + beside.asymmetric_pairs / 2));
     asymmetry_.gap = ranks.largest(max(within.gap, spread * beside.gap));
     ranks.together([&] {
       const bool is_mistake = asymmetry_.is_mistake();
-      if (is_mistake && within.rough_pairs > 0) block_.refuse_as_asymmetric();
+      if (is_mistake && within.asymmetric_pairs > 0) block_.refuse_as_asymmetric();
       const Index row = ranks.offset() + beside.pair.row;
-      require(!beside.is_refused() && !(is_mistake && beside.rough_pairs > 0),
+      require(!beside.is_refused() && !(is_mistake && beside.asymmetric_pairs > 0),
               "A is not symmetric: row ", row, " differs from column ", row,
               "; fill both triangles, move the columns of boundary rows to b, and give the ranks "
               "their rows in order");

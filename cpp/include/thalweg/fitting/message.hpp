@@ -9,10 +9,10 @@ inline void explain_fit_success(std::string& text, Status status, FitLoop& loop)
   if (state.now.f == 0) {
     append(text, "the residuals are exactly 0");
   } else {
-    append(text, "the relative error in x is about ", Rough{loop.stopping().error()});
+    append(text, "the relative error in x is about ", TwoDigits{loop.stopping().error()});
   }
   if (status == Status::converged_noise) {
-    append(text, ", and noise of ", Rough{state.noise()}, " in the residuals allows no better");
+    append(text, ", and noise of ", TwoDigits{state.noise()}, " in the residuals allows no better");
   }
   append(text, ".");
   if (!loop.stopping().certificate().is_complete) {
@@ -23,7 +23,7 @@ inline void explain_fit_success(std::string& text, Status status, FitLoop& loop)
            ", so other x may be as good.");
   }
   if (loop.check().is_wrong()) {
-    append(text, " The Jacobian is off by ", Rough{100 * loop.check().misfit()},
+    append(text, " The Jacobian is off by ", TwoDigits{100 * loop.check().misfit()},
            "%, and so may the standard errors be.");
   }
 }
@@ -31,7 +31,8 @@ inline void explain_fit_success(std::string& text, Status status, FitLoop& loop)
 inline void explain_fit_limit(std::string& text, const char* limit, FitLoop& loop) {
   append(text, limit, ", with f at ", loop.state().now.f);
   if (loop.stopping().is_current()) {
-    append(text, ", of which the model would remove ", Rough{loop.stopping().certificate().fall});
+    append(text, ", of which the model would remove ",
+           TwoDigits{loop.stopping().certificate().fall});
   }
   append(text, ".");
 }
@@ -42,7 +43,7 @@ inline void explain_lost_precision(std::string& text, FitLoop& loop) {
     return append(text, "the residuals do not change near x; start nearer to a fit.");
   }
   if (state.is_noisy()) {
-    append(text, "noise of ", Rough{state.noise()}, " in the residuals");
+    append(text, "noise of ", TwoDigits{state.noise()}, " in the residuals");
   } else {
     append(text, "rounding");
   }
@@ -83,7 +84,7 @@ inline void write_fit_message(Outcome& outcome, FitLoop& loop) {
                           : "they are not smooth here.");
       }
       return append(
-          text, "the residuals change by ", Rough{100 * loop.check().misfit()},
+          text, "the residuals change by ", TwoDigits{100 * loop.check().misfit()},
           "% more or less than jac says, so jac may be wrong; leave it out to use differences.");
     default:
       return explain_fit_success(text, outcome.status, loop);

@@ -4,6 +4,8 @@
 
 #include <thread>
 
+#include "thalweg/kernels/thread_count.hpp"
+
 #if defined(__linux__) && !defined(__ANDROID__)
 #include <pthread.h>
 #include <sched.h>
@@ -20,7 +22,7 @@ class Placement {
   /// Called by the thread that wakes the worker.
   void steer_away(std::thread::native_handle_type worker) {
     const int here = sched_getcpu();
-    known_ = here >= 0 && sched_getaffinity(0, sizeof allowed_, &allowed_) == 0;
+    known_ = here >= 0 && read_affinity(allowed_);
     if (!known_) return;
     cpu_set_t elsewhere = allowed_;
     CPU_CLR(here, &elsewhere);

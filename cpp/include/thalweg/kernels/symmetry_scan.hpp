@@ -68,16 +68,16 @@ struct Asymmetry {
 
   double gap = 0;  ///< The widest, which is infinite for an entry that is not finite.
   MirroredPair pair;
-  double rough_pairs = 0;  ///< Those beyond the tolerance.
+  double asymmetric_pairs = 0;  ///< Those beyond the tolerance.
 
   bool is_exact() const { return gap == 0; }
   bool is_refused() const { return gap > most; }
-  bool is_mistake() const { return rough_pairs == 1 && gap > most_alone && !pair.is_tie(); }
+  bool is_mistake() const { return asymmetric_pairs == 1 && gap > most_alone && !pair.is_tie(); }
 
   void note(const MirroredPair& found, double diagonal_scale, double tolerance) {
     const double difference = abs(found.entry - found.mirror);
     const double scale = diagonal_scale + abs(found.entry);
-    rough_pairs += difference > tolerance * scale ? 1 : 0;
+    asymmetric_pairs += difference > tolerance * scale ? 1 : 0;
     if (difference <= gap * scale && difference < infinity) return;
     if (difference == 0 || gap == infinity) return;
     gap = difference < infinity ? difference / scale : infinity;
@@ -85,7 +85,7 @@ struct Asymmetry {
   }
 
   void merge(const Asymmetry& other) {
-    rough_pairs += other.rough_pairs;
+    asymmetric_pairs += other.asymmetric_pairs;
     if (other.gap > gap) pair = other.pair;
     gap = max(gap, other.gap);
   }

@@ -19,7 +19,22 @@ namespace thalweg::detail {
 /// Memory-bound loops gain nothing from more, and it bounds the per-thread buffers.
 inline constexpr int most_threads = 128;
 
-/// The processors that the calling thread may run on now.
+#ifdef __linux__
+/// Set by a host that knows of processors which a library has taken from the calling thread.
+inline std::atomic<void (*)(cpu_set_t&)>& widen_affinity() {
+  static std::atomic<void (*)(cpu_set_t&)> widen{nullptr};
+  return widen;
+}
+
+/// Where the calling thread's workers may run. Returns false if that is unknown.
+inline bool read_affinity(cpu_set_t& allowed) {
+  if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) return false;
+  if (const auto widen = widen_affinity().load()) widen(allowed);
+  return true;
+}
+#endif
+
+/// The processors that the calling thread and its workers may run on now.
 inline int usable_processors() {
 #ifdef THALWEG_NO_THREADS
   return 1;
@@ -28,7 +43,7 @@ inline int usable_processors() {
       std::clamp(std::ceil(ControlGroups().processors()), 1.0, double{most_threads}));
 #ifdef __linux__
   cpu_set_t allowed;
-  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) {
+  if (read_affinity(allowed)) {
     return std::min(CPU_COUNT(&allowed), granted);
   }
 #endif

@@ -87,7 +87,7 @@ class Ladder {
   /// singular matrix.
   void name_the_stall(Column& column) {
     const bool has_factor =
-        system_.reach() == Reach::exact && system_.matrix().asymmetry().rough_pairs == 0;
+        system_.reach() == Reach::exact && system_.matrix().asymmetry().asymmetric_pairs == 0;
     if (!column.has(Flaw::singular) && !(column.status == Status::precision_limit && has_factor))
       return;
     column.fail(Flaw::singular);

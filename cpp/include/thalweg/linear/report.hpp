@@ -68,7 +68,7 @@ inline const char* describe_cause(const Column& column, const Operator& a) {
         return "rounding in the operator, which may work in single precision, keeps the residual "
                "from falling; ";
       }
-      return a.asymmetry().rough_pairs > 0
+      return a.asymmetry().asymmetric_pairs > 0
                  ? "A is not symmetric, and that or rounding keeps the residual from falling; "
                  : "rounding keeps the residual from falling; ";
     default:
@@ -77,7 +77,7 @@ inline const char* describe_cause(const Column& column, const Operator& a) {
 }
 
 /// The least number with one digit that is no less.
-inline Rough rounded_up(double number) {
+inline TwoDigits rounded_up(double number) {
   const double unit = std::pow(10.0, std::floor(std::log10(number)));
   return {unit * std::ceil(number / unit)};
 }
@@ -95,9 +95,9 @@ inline void advise(std::string& text, const Column& column, Count iterations) {
     append(text,
            " But the rows of A are on very different scales, and divided by the diagonal the "
            "residual is ",
-           Rough{RowScaling::ratio(column)}, " of b.");
+           TwoDigits{RowScaling::ratio(column)}, " of b.");
   } else if (column.has(Flaw::out_of_range)) {
-    append(text, " The part of b outside the range is ", Rough{ratio},
+    append(text, " The part of b outside the range is ", TwoDigits{ratio},
            " of its norm: remove it, or pass rtol=", rounded_up(1.05 * ratio), ".");
   } else if (column.status == Status::precision_limit && ratio < 0.1) {
     // The floor varies from one iterate to the next.

@@ -227,7 +227,7 @@ class ResidualCheck {
     if (!std::isfinite(column.plain_norm) || std::isnan(peak)) {
       column.true_norm = column.plain_norm = infinity;
       if (!column.status) column.status = Status::not_finite;
-    } else if (is_swamped(column)) {
+    } else if (is_lost_in_rounding(column)) {
       column.true_norm = column.plain_norm = infinity;
       column.fail(Flaw::singular);
     } else if (passes(column, peak)) {
@@ -246,7 +246,7 @@ class ResidualCheck {
   }
 
   /// True if x passes, but is so large that rounding in A·x outweighs b, so that it passes by luck.
-  bool is_swamped(Column& column) const {
+  bool is_lost_in_rounding(Column& column) const {
     const Vector* diagonal = system_.matrix().diagonal();
     if (diagonal == nullptr || column.true_norm > column.target) return false;
     column.rounding = space_.reduce<0, 1>([&](auto at, auto& t) {

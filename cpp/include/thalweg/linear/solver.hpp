@@ -113,7 +113,7 @@ class SystemSolver final : public SolverInterface {
   };
 
   /// What the upper rungs of the ladder have added to a solve.
-  struct Overtime {
+  struct LadderWork {
     Count iterations = 0;
     Count products = 0;
     bool is_plain = false;
@@ -124,8 +124,8 @@ class SystemSolver final : public SolverInterface {
   }
 
   LinearLoop& loop() const { return engine_->loop; }
-  Count iterations() const { return loop().iterations() + overtime_.iterations; }
-  Count products() const { return loop().products() + overtime_.products; }
+  Count iterations() const { return loop().iterations() + ladder_work_.iterations; }
+  Count products() const { return loop().products() + ladder_work_.products; }
 
   void require_fresh() const {
     require(!is_stale_, "A was changed in place and then refused; call update with a sound A");
@@ -155,7 +155,8 @@ class SystemSolver final : public SolverInterface {
     require(b.rows == n, "b has ", b.rows, " rows but A has ", n, "; make them agree");
     require(b.has_start_of_its_shape, "x0 must have the shape of b");
     require_memory(bytes_of(n, b.columns) * vectors_per_column, "b",
-                   "solve fewer columns at a time");
+                   b.columns > 1 ? "solve fewer columns at a time"
+                                 : "share the system between machines with comm");
     auto& columns = loop().prepare(b.columns);
     for (Index k = 0; k < b.columns; ++k) {
       b.read(k, columns[k].b, columns[k].x);
@@ -175,7 +176,7 @@ class SystemSolver final : public SolverInterface {
     ranks_.together([&] { load(b); });
     if (std::exchange(has_solved_, true) && engine_->view.may_change)
       engine_->matrix->distrust_entries();
-    overtime_ = {};
+    ladder_work_ = {};
     if (options_.comm) require_same(ranks_, {{"the number of columns in b", b.columns}});
     timer_.start(options_.max_time - std::exchange(setup_seconds_, 0), options_.poll);
     Observer observer(options_.history, options_.callback, result.history, ranks_.if_shared());
@@ -232,9 +233,9 @@ class SystemSolver final : public SolverInterface {
     Column& column = loop().columns()[k];
     Vector start(space_.size());
     b.read(k, column.b, start);
-    Ladder ladder(space_, *engine_->system, timer_, loop().iterations(), left, overtime_.products,
-                  [&] {
-                    ++overtime_.iterations;
+    Ladder ladder(space_, *engine_->system, timer_, loop().iterations(), left,
+                  ladder_work_.products, [&] {
+                    ++ladder_work_.iterations;
                     return notify(observer);
                   });
     try {
@@ -245,7 +246,7 @@ class SystemSolver final : public SolverInterface {
       column.status = Status::stopped;  // for `abandon`
       throw;
     }
-    overtime_.is_plain = overtime_.is_plain || ladder.is_plain();
+    ladder_work_.is_plain = ladder_work_.is_plain || ladder.is_plain();
     return std::nullopt;
   }
 
@@ -254,7 +255,7 @@ class SystemSolver final : public SolverInterface {
     loop().finish();
     result.nit = iterations();
     result.nfev = products();
-    result.precondition = overtime_.is_plain ? "none" : engine_->system->precondition_name();
+    result.precondition = ladder_work_.is_plain ? "none" : engine_->system->precondition_name();
     result.precision = engine_->system->precision_name();
     report(space_, *engine_->matrix, loop().columns(), result);
     return result;
@@ -284,7 +285,7 @@ class SystemSolver final : public SolverInterface {
   Space space_;
   Timer timer_;
   std::unique_ptr<Engine> engine_;
-  Overtime overtime_;
+  LadderWork ladder_work_;
   bool has_solved_ = false;
   bool is_stale_ = false;  ///< Whether the engine may refer to a matrix that is gone.
   SolveResult single_;

@@ -57,7 +57,7 @@ class FiniteDifferences {
         return f - point.f;
       };
     };
-    if (!central_ && (has_steps_ || state_.peer.steps.size() > 0)) {
+    if (!central_ && (has_steps_ || state_.scipy.steps.size() > 0)) {
       for (Index i = 0; i < shifted_.size(); ++i) point.g[i] = forward(along(i), i, point);
       return;
     }
@@ -87,8 +87,8 @@ class FiniteDifferences {
 
   /// The caller's step, or 0.
   double given_step(Index i, double x) const {
-    const PeerSettings& peer = state_.peer;
-    return peer.steps.size() == 0 ? 0 : peer.steps[i] * (peer.is_relative ? abs(x) : 1);
+    const ScipySettings& scipy = state_.scipy;
+    return scipy.steps.size() == 0 ? 0 : scipy.steps[i] * (scipy.is_relative ? abs(x) : 1);
   }
 
   /// Hᵢᵢ is off by about the relative distance from the centre, and so a slope by h/2 times that.

@@ -34,7 +34,7 @@ THALWEG_ENTRY std::unique_ptr<Operator> make_operator(const MatrixView& a, int t
   std::unique_ptr<Operator> given =
       std::visit([&](const auto& entries) { return operator_on(a, entries, threads); }, a.entries);
   if (given->asymmetry().is_mistake()) given->refuse_as_asymmetric();
-  if (given->asymmetry().rough_pairs == 0) return given;
+  if (given->asymmetry().asymmetric_pairs == 0) return given;
   return std::make_unique<SymmetricPart>(std::move(given), threads);
 }
 

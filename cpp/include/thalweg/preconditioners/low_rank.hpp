@@ -14,13 +14,21 @@ namespace thalweg::detail {
 /// unit diagonal, and μ is the mean of the diagonal that they leave. It suits kernel matrices.
 class LowRank final : public Operator {
  public:
-  /// With more columns, applying it would take as long as a product with a dense A.
-  static Index most_columns(Index n) { return min(n, std::clamp<Index>(n / 32, 64, 1024)); }
+  /// With more columns, applying it would take far longer than a product with A, whose rows have
+  /// this length. While the factor stays in cache, that hardly matters.
+  static Index most_columns(Index n, Index length) {
+    const Index least = std::clamp<Index>(max(length, (Index{1} << 17) / max<Index>(n, 1)), 1, 64);
+    return min(n, std::clamp<Index>(length / 32, least, 1024));
+  }
 
   explicit LowRank(Operator& a)
       : a_(a), scales_(unit_scales(*a.diagonal())), left_(Vector::Ones(a.size())), work_(a.size()) {
-    require_memory(bytes_of(size(), most_columns(size())), "precondition lowrank", "use jacobi");
-    factor_.resize(size(), most_columns(size()));
+    const SparseEntries* sparse = a.sparse_entries();
+    const Index columns = most_columns(
+        size(),
+        sparse != nullptr ? static_cast<Index>(sparse->entries()) / max<Index>(size(), 1) : size());
+    require_memory(bytes_of(size(), columns), "precondition lowrank", "use jacobi");
+    factor_.resize(size(), columns);
   }
 
   Index size() const override { return a_.size(); }
@@ -102,7 +110,8 @@ class LowRankCandidate final : public Candidate {
   /// Where its first steps look promising, it typically leaves a quarter of the iterations.
   Estimate estimate(Operator& /*a*/, const Outlook& outlook, Timer& /*timer*/) override {
     const Costs& costs = outlook.costs;
-    const auto rank = static_cast<double>(LowRank::most_columns(static_cast<Index>(costs.n)));
+    const auto n = static_cast<Index>(costs.n);
+    const auto rank = static_cast<double>(LowRank::most_columns(n, n));
     if (8 * rank > costs.n) return {};  // a whole factor would cost little more
     return {0.5 * costs.n * rank * rank, costs.n * rank * costs.columns / costs.lanes / 2,
             min(outlook.iterations / 4, 4 * outlook.digits), 8 * costs.n * rank};

@@ -27,7 +27,7 @@ struct Point {
 };
 
 /// What SciPy's `maxls`, `eps` and `finite_diff_rel_step` ask for.
-struct PeerSettings {
+struct ScipySettings {
   /// In one line search. Enough to cross the range of doubles while going out, and then to close
   /// in.
   int most_trials = 60;
@@ -37,9 +37,9 @@ struct PeerSettings {
 
 /// Where a descent run stands.
 struct State {
-  State(FeasibleSet set, Index n, PeerSettings settings = {})
+  State(FeasibleSet set, Index n, ScipySettings settings = {})
       : feasible(std::move(set)),
-        peer(std::move(settings)),
+        scipy(std::move(settings)),
         now(n),
         previous(n),
         trial(n),
@@ -53,7 +53,7 @@ struct State {
         noise(n) {}
 
   FeasibleSet feasible;
-  PeerSettings peer;
+  ScipySettings scipy;
   Point now;
   Point previous;  ///< The point that the last step left.
   Point trial;     ///< The point that the next step may go to.

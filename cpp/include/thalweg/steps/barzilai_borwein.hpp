@@ -34,7 +34,7 @@ class BarzilaiBorweinRule final : public StepRule {
     if (line.is_parabola()) return vertex_of(line);
     Bracketing search(line, fraction, 0.9, Want::gradient);
     return search.search(next_ > 0 ? next_ : first_trial(line, state, proposal),
-                         state.peer.most_trials);
+                         state.scipy.most_trials);
   }
 
   void learn(const State& state) override {

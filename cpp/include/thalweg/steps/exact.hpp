@@ -25,7 +25,7 @@ class ExactRule final : public StepRule {
     // The fall in the slope that counts as exact: near what gradients, or differences, can show.
     const double flatness = line.slope_is_dear() ? 1e-8 : 1e-10;
     return Bracketing(line, 0, flatness, Want::slope)
-        .search(first_trial(line, state, proposal), state.peer.most_trials);
+        .search(first_trial(line, state, proposal), state.scipy.most_trials);
   }
 };
 

@@ -24,7 +24,7 @@ class QuadraticModelRule final : public StepRule {
     }
     Bracketing search(line, 1e-4, 0.1, Want::gradient);
     return search.search(alpha != no_step ? alpha : first_trial(line, state, proposal),
-                         state.peer.most_trials);
+                         state.scipy.most_trials);
   }
 };
 

@@ -38,7 +38,7 @@ class WolfeRule final : public StepRule {
         settings_.curvature.value_or(max(proposal.flatness, 2 * settings_.slope));
     const double decrease = max(settings_.slope, settings_.curvature ? 0 : proposal.decrease);
     Bracketing search(line, decrease, curvature, Want::gradient);
-    return search.search(first_trial(line, state, proposal), state.peer.most_trials);
+    return search.search(first_trial(line, state, proposal), state.scipy.most_trials);
   }
 
  private:

@@ -59,7 +59,8 @@ class Dialect(NamedTuple):
 
     def __str__(self) -> str:
         mark = "decimal commas" if self.mark == "," else "decimal points"
-        return f"{mark} and {self.separator!r} between the columns"
+        between = "spaces" if self.separator == " " else repr(self.separator)
+        return f"{mark} and {between} between the columns"
 
     def split(self, line: str) -> list[str]:
         """Empty cells at the end are dropped."""
@@ -111,6 +112,11 @@ class Dialect(NamedTuple):
 
 def unquoted(cell: str) -> str:
     return cell.strip().strip('"').strip()
+
+
+def is_word(cell: str) -> bool:
+    """Whether it is plainly a name, which needs no closer look."""
+    return cell.isidentifier() and not _NO_VALUE.fullmatch(cell)
 
 
 def is_label(cell: str) -> bool:

@@ -21,6 +21,12 @@ from thalweg._matrices import sparse
 MAGIC = b"MATLAB "
 
 
+def has_header(head: bytes) -> bool:
+    """Its text is free, and is followed by a version and the order of the bytes."""
+    is_versioned = head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
+    return is_versioned or (head.startswith(MAGIC) and b"MAT-file" in head[:20])
+
+
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Those within structs too, such as the Problem of the SuiteSparse collection."""
     if sparse.is_sparse(value):
@@ -55,10 +61,11 @@ def serve() -> None:
 
 
 def read(data: bytes, request: Request) -> Any:
-    if data.startswith(MAGIC + b"7.3"):
+    if data.startswith(MAGIC + b"7.3") or data[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise ValueError("it is in MATLAB's HDF5 format; save it again with -v7")
     require("scipy.io", "reading a .mat file")
-    code = f"import sys; sys.path = {sys.path!r}; from {__name__} import serve; serve()"
+    folders = [str(each) for each in sys.path if isinstance(each, str)]  # imports skip the others
+    code = f"import sys; sys.path = {folders!r}; from {__name__} import serve; serve()"
     question = pickle.dumps((data, request))
     done = subprocess.run([sys.executable, "-c", code], input=question, capture_output=True)
     if done.returncode != 0:

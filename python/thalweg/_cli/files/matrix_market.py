@@ -13,9 +13,11 @@ import numpy as np
 from thalweg import _backend
 from thalweg._base.optional import require
 
-BANNER = b"%%matrixmarket"
+BANNER = re.compile(
+    rb"\s*(%%matrixmarket|%matrixmarket[ \t]+matrix[ \t]+(array|coordinate))", re.IGNORECASE
+)
 
-_HEADER = re.compile(rb"\s*(%%[^\n]*)\n(?:[ \t]*(?:%[^\n]*)?\n)*([^\n]*)\n?")
+_HEADER = re.compile(rb"\s*(%[^\n]*)\n(?:[ \t]*(?:%[^\n]*)?\n)*([^\n]*)\n?")
 _NUMBER = re.compile(rb"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _NUMBERS_IN_A_VALUE = dict.fromkeys(("real", "double", "integer", "unsigned-integer"), 1)
 _NUMBERS_IN_A_VALUE |= {"complex": 2, "pattern": 0}

@@ -12,7 +12,7 @@ import numpy as np
 from thalweg import _backend
 from thalweg._base.npy import NPY_MAGIC, NPZ_MAGIC, read_npy, read_npz
 from thalweg._base.optional import require
-from thalweg._cli.files import matlab, matrix_market, packing, table
+from thalweg._cli.files import brackets, matlab, matrix_market, packing, table
 from thalweg._cli.files.request import Request
 from thalweg._matrices.sparse import to_rows
 
@@ -106,11 +106,12 @@ def _read_stream(stream: IO[bytes], request: Request, is_named_mat: bool) -> Any
     if head.startswith(NPZ_MAGIC):
         return _from_npz(read_npz(stream), request)
     is_version_4 = is_named_mat and b"\0\0" in head[:20]  # which has no signature
-    if is_version_4 or (head.startswith(matlab.MAGIC) and b"MAT-file" in head[:20]):
+    if is_version_4 or matlab.has_header(head):
         return matlab.read(_read_all(stream), request)
     opening = _plain_text(head)
-    if not opening.lstrip().lower().startswith(matrix_market.BANNER):
-        return table.read(_decoded(_plain_text(_read_all(stream))), request)
+    if not matrix_market.BANNER.match(opening):
+        text = _decoded(_plain_text(_read_all(stream)))
+        return table.read(brackets.as_table(text, request.rows is not None), request)
     if not opening.rstrip().rpartition(b"\n")[2].startswith(b"%"):
         matrix_market.read_header(opening.replace("\xa0".encode(), b" "))  # before reading on
     return matrix_market.read(_plain_text(_read_all(stream)).replace("\xa0".encode(), b" "))

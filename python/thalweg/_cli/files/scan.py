@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thalweg._cli.files.cells import BadCell, Dialect, is_label, unquoted
+from thalweg._cli.files.cells import BadCell, Dialect, is_label, is_word, unquoted
 
 _MOST_TEXT_LINES = 100  # beyond which this is the wrong dialect, or no table
 
@@ -37,6 +37,7 @@ class Scan:
     def __post_init__(self) -> None:
         self._real = array.array("d")
         self._imaginary: dict[int, float] = {}
+        self._names: tuple[int, set[str]] = -1, set()  # a line of text, and its cells
         for number, line in enumerate(self.lines):
             try:
                 self._take(number, line)
@@ -72,6 +73,9 @@ class Scan:
         start, label, is_led = len(self._real), None, True
         if (plain := self.dialect.plain_numbers(line, cells)) is not None:
             self._real.extend(plain)
+        elif (plain := self._after_name(line, cells)) is not None:
+            self._real.extend(plain)
+            label = unquoted(cells[0])
         else:
             if self.text_lines and not self.rows and not any(map(unquoted, cells)):
                 return
@@ -89,6 +93,20 @@ class Scan:
                 self._real.append(value.real)
         self.rows.append(Row(number, start, len(self._real) - start, label, is_led))
         self.score += 1
+
+    def _after_name(self, line: str, cells: list[str]) -> list[float] | None:
+        """The plain numbers after a word, or after a name in the header, which may be 1Y or NA."""
+        name = cells[0].strip()
+        if len(cells) < 2 or not (is_word(name) or self._is_in_header(unquoted(name))):
+            return None
+        return self.dialect.plain_numbers(line.partition(cells[0])[2], cells[1:])
+
+    def _is_in_header(self, name: str) -> bool:
+        if not self.text_lines or not any(map(str.isalpha, name)):
+            return False
+        if self._names[0] != self.text_lines[-1]:
+            self._names = self.text_lines[-1], set(self.cells(self.text_lines[-1]))
+        return name in self._names[1]
 
     def _ends_with_remark(self, cells: list[str]) -> bool:
         """After a space, a word may be a part of the number, such as its unit."""

@@ -40,6 +40,8 @@ def _is_likely(scan: Scan, text: str, request: Request) -> bool:
         return False
     if not (header := scan.header()):
         return request.decimal_mark is not None
+    if any(each in "".join(header) for each in ";\t|"):  # it is in another dialect
+        return False
     first = scan.values(scan.rows)[:: scan.rows[0].width]
     has_index = scan.rows[0].width > 1 and index.counts(first)
     is_one_cell = scan.dialect.separator == " " and scan.rows[0].width == 1
@@ -52,12 +54,20 @@ def _agree(readings: list[tuple[Scan, Reading]]) -> bool:
     return all(np.array_equal(each.array, readings[0][1].array) for _, each in readings)
 
 
+def _reading(scan: Scan, line: int) -> str:
+    rows = [row for row in scan.rows if row.line == line]
+    if not rows or rows[0].width > 3:
+        return f"with {scan.dialect}"
+    return "as " + " and ".join(f"{value:g}" for value in scan.values(rows))
+
+
 def _refuse_as_ambiguous(first: Scan, second: Scan) -> ValueError:
     line = next(
         (row.line for row in first.rows if "," in first.lines[row.line]), first.rows[0].line
     )
     return ValueError(
-        f"{first.quote(line)}, which may be read with {first.dialect}, or with {second.dialect}; "
+        f"{first.quote(line)}, which may be read {_reading(first, line)}, "
+        f"or {_reading(second, line)}; "
         "save it with decimal points, as 1.0, and no separators of thousands"
     )
 

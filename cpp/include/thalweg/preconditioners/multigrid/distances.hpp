@@ -28,15 +28,16 @@ inline double positive_share(RowView a, const Layout& layout) {
   return shares / layout.sum(count);
 }
 
-/// The values of a Laplacian with A's pattern, whose weights are the reciprocals of the squared
-/// algebraic distances. Collective.
-inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuilder& builder) {
-  constexpr int vectors = 8;
+/// An entry of each of several random vectors.
+using SmoothSample = Eigen::Array<float, 8, 1, Eigen::DontAlign>;
+
+/// After sweeps on A·x = 0. Collective.
+inline Buffer<SmoothSample> smoothed_vectors(RowView a, Halo& halo, const RowBuilder& builder) {
+  constexpr int vectors = SmoothSample::SizeAtCompileTime;
   constexpr int sweeps = 24;
   constexpr double weight = 1.6;  // of l1-Jacobi, which converges below 2
-  using Sample = Eigen::Array<float, vectors, 1, Eigen::DontAlign>;
-  Buffer<Sample> x(a.width);
-  Buffer<Sample> next(a.width);
+  Buffer<SmoothSample> x(a.width);
+  Buffer<SmoothSample> next(a.width);
   for (int i = 0; i < a.width; ++i) {
     for (int k = 0; k < vectors; ++k) x[i][k] = static_cast<float>(scatter(halo.global(i), k));
   }
@@ -50,7 +51,7 @@ inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuil
   Buffer<float> column;
   for (int sweep = 0; sweep < sweeps; ++sweep) {
     builder.for_rows(a, [&](int i) {
-      Sample sum = x[i];
+      SmoothSample sum = x[i];
       for (int k = a.starts[i]; k < a.starts[i + 1]; ++k) sum -= values[k] * x[a.columns[k]];
       next[i] = sum;
     });
@@ -62,6 +63,13 @@ inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuil
       for (int j = a.size; j < a.width; ++j) x[j][k] = column[j];
     }
   }
+  return x;
+}
+
+/// The values of a Laplacian with A's pattern, whose weights are the reciprocals of the squared
+/// algebraic distances. Collective.
+inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuilder& builder) {
+  const Buffer<SmoothSample> x = smoothed_vectors(a, halo, builder);
   Buffer<double> weights(a.entries());
   builder.for_rows(a, [&](int i) {
     double total = 0;
@@ -71,7 +79,7 @@ inline Buffer<double> by_algebraic_distance(RowView a, Halo& halo, const RowBuil
     for (int k = a.starts[i]; k < a.starts[i + 1]; ++k) {
       const float squares = (x[i] - x[a.columns[k]]).square().sum() + 1e-12F;
       diagonal = a.columns[k] == i ? k : diagonal;
-      total -= weights[k] = diagonal == k || values[k] == 0 ? 0 : -1 / squares;
+      total -= weights[k] = diagonal == k || a.values[k] == 0 ? 0 : -1 / squares;
       sum += a.values[k];
       size += diagonal == k ? 0 : abs(a.values[k]);
     }
