@@ -37,7 +37,7 @@ class Scan:
     def __post_init__(self) -> None:
         self._real = array.array("d")
         self._imaginary: dict[int, float] = {}
-        self._names: tuple[int, set[str]] = -1, set()  # a line of text, and its cells
+        self._names: set[str] = set()  # in the header
         for number, line in enumerate(self.lines):
             try:
                 self._take(number, line)
@@ -73,16 +73,21 @@ class Scan:
         start, label, is_led = len(self._real), None, True
         if (plain := self.dialect.plain_numbers(line, cells)) is not None:
             self._real.extend(plain)
-        elif (plain := self._after_name(line, cells)) is not None:
+        elif (plain := self._after_word(line, cells)) is not None:
             self._real.extend(plain)
-            label = unquoted(cells[0])
+            label = cells[0].strip()
         else:
+            if len(cells) > 1 and unquoted(cells[0]).casefold() in self._names:
+                cells[0] = f"row {unquoted(cells[0])}"  # 1Y or NA is then plainly text
             if self.text_lines and not self.rows and not any(map(unquoted, cells)):
                 return
             if self._ends_with_remark(cells):
                 label, is_led = unquoted(cells.pop()), False
             if not self._is_data(cells):
                 self.text_lines.append(number)
+                if not self.rows:
+                    names = map(str.casefold, self.cells(number))
+                    self._names.update(name for name in names if any(map(str.isalpha, name)))
                 return
             parsed = [self.dialect.numbers(cell) for cell in cells if unquoted(cell)]
             if not unquoted(cells[0]) or parsed[0] is None:
@@ -94,19 +99,11 @@ class Scan:
         self.rows.append(Row(number, start, len(self._real) - start, label, is_led))
         self.score += 1
 
-    def _after_name(self, line: str, cells: list[str]) -> list[float] | None:
-        """The plain numbers after a word, or after a name in the header, which may be 1Y or NA."""
-        name = cells[0].strip()
-        if len(cells) < 2 or not (is_word(name) or self._is_in_header(unquoted(name))):
+    def _after_word(self, line: str, cells: list[str]) -> list[float] | None:
+        """The quick way, for the usual line with a label."""
+        if len(cells) < 2 or not is_word(cells[0].strip()):
             return None
         return self.dialect.plain_numbers(line.partition(cells[0])[2], cells[1:])
-
-    def _is_in_header(self, name: str) -> bool:
-        if not self.text_lines or not any(map(str.isalpha, name)):
-            return False
-        if self._names[0] != self.text_lines[-1]:
-            self._names = self.text_lines[-1], set(self.cells(self.text_lines[-1]))
-        return name in self._names[1]
 
     def _ends_with_remark(self, cells: list[str]) -> bool:
         """After a space, a word may be a part of the number, such as its unit."""
