@@ -282,6 +282,7 @@ def test_a_saddle_that_symmetry_leads_to_is_left():
     assert tw.compat.minimize(f, [-1.2, 1, 0], jac=True).fun < 1e-8
 
 
+@pytest.mark.slow
 def test_real_callers_get_no_new_warning_and_as_good_a_fit():
     pytest.importorskip("sklearn")
     pytest.importorskip("statsmodels")

@@ -46,6 +46,7 @@ def test_a_daemon_thread_may_be_at_work_when_python_exits(kind):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets an affinity mask")
 @pytest.mark.parametrize("is_confined", [False, True])
+@pytest.mark.slow
 def test_a_thread_that_openmp_has_pinned_keeps_its_processors(is_confined):
     pytest.importorskip("sklearn")
     code = f"""

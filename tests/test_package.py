@@ -47,6 +47,7 @@ def test_importing_loads_no_optional_package():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_short_solves_leak_neither_memory_nor_references():
     code = """
         import contextlib, gc, sys, numpy as np, thalweg as tw

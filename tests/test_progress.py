@@ -44,7 +44,7 @@ def test_the_bar_of_a_solve_only_rises_and_fills_on_success(capsys):
     assert shown == sorted(shown)
     assert 0 < shown[len(shown) // 2] < shown[-1] == 100
     assert np.array_equal(result.x, tw.solve(A.__matmul__, b).x)
-    tw.solve(A, b, maxiter=1, progress=True)
+    tw.solve(A, b, maxiter=1, precondition=None, progress=True)
     assert 100 not in percentages(capsys.readouterr().err)
 
 

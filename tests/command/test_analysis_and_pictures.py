@@ -33,6 +33,7 @@ def test_the_bar_shows_only_on_a_terminal(thalweg, monkeypatch):
     assert "100%" in thalweg("solve", "A.npy").err
 
 
+@pytest.mark.slow
 def test_the_demo_draws_the_classical_cases(thalweg, tmp_path):
     assert thalweg("demo", "--size", 5, "--plot", "cases").code == 0
     drawn = {path.stem for path in (tmp_path / "cases").glob("*.png")}

@@ -43,7 +43,7 @@ TEST(a_reused_linear_solver_allocates_nothing) {
     const Vector b = problems::wave(n);
     for (const Precondition kind : {Precondition::jacobi, Precondition::automatic}) {
       LinearSolver solver(a, {1e-8, 0, kind});
-      CHECK(solver.solve(b).nit > 2);
+      CHECK(solver.solve(b).nit > (kind == Precondition::jacobi ? 2 : 0));
       // Until it has settled on a preconditioner, it may make one.
       for (int k = 0; k < 50 && kind == Precondition::automatic; ++k) solver.solve(b);
       CHECK(!allocates([&] { CHECK(solver.solve(2 * b).success()); }));

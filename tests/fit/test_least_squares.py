@@ -46,6 +46,7 @@ def test_nist_gives_the_certified_values(data, name, has_jacobian):
         assert_allclose(result.stderr, fit.deviations, 1e-2 if name == "Lanczos1" else 1e-4)
 
 
+@pytest.mark.slow
 def test_the_judge_finds_no_false_verdict():
     verdicts = [truth_fits.judge(truth_fits.DisguisedFit(seed))[0] for seed in range(120)]
     assert "false success" not in verdicts
@@ -215,6 +216,7 @@ def test_a_pose_graph_has_the_errors_of_the_dense_inverse():
     assert_allclose(result.stderr**2, variance * np.linalg.inv(J.T @ J).diagonal(), 1e-5)
 
 
+@pytest.mark.slow
 def test_bundle_adjustment_is_as_low_as_ceres(data):
     bundle = large_fits.bundle(next((data / "bundle").glob("*.bz2")))
     result = tw.least_squares(bundle.residuals, bundle.start, bundle.jacobian)

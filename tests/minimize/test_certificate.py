@@ -21,6 +21,7 @@ def assert_found(result, x, rtol=1e-6, atol=0):
     assert_allclose(result.x, x, rtol=rtol, atol=atol)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_judge():
     problems = [problem for problem in map(Problem, range(400)) if problem.n <= 30]
     runs = [(problem, truth.judge(problem)) for problem in problems]

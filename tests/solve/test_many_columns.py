@@ -84,6 +84,7 @@ def test_logdet_needs_the_entries():
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("pieces", [1, 2])
+@pytest.mark.slow
 def test_a_solid_is_factored_in_a_dissected_order(pieces, threads):
     A = sparse_problems.make(sparse_problems.elasticity_3d, 0.12)[0]
     A = scipy.sparse.block_diag([A] * pieces + [scipy.sparse.eye_array(300)], "csr")
@@ -99,6 +100,7 @@ def test_multigrid_follows_flat_quadratic_elements():
 
 
 @pytest.mark.parametrize("kind", ["grid_2d", "triangles", "flow_3d"])
+@pytest.mark.slow
 def test_auto_goes_straight_up_on_a_large_laplacian(kind):
     A, b = sparse_problems.make(getattr(sparse_problems, kind), 0.2)
     assert tw.solve(A, b).nit <= tw.solve(A, b, precondition="amg").nit
