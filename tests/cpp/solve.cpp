@@ -1,5 +1,7 @@
 #include "check.hpp"
 #include "problems.hpp"
+#include "thalweg/preconditioners/cholesky/dissection.hpp"
+#include "thalweg/preconditioners/cholesky/structure.hpp"
 #include "thalweg/thalweg.hpp"
 
 using namespace thalweg;
@@ -133,4 +135,35 @@ TEST(a_penalty_and_a_singular_matrix_get_their_answers) {
   const SolveResult result = solve(Matrix{{1, -1}, {-1, 1}}, Vector{{1.0, 0.0}});
   CHECK(result.status == Status::not_positive_definite);
   CHECK((result.x - Vector{{0.25, -0.25}}).norm() < 1e-7);
+}
+
+TEST(many_columns_go_through_the_tiles_and_logdet_through_the_factor) {
+  constexpr Index n = 211;
+  const Matrix a = problems::decaying(n);
+  const Matrix x =
+      Matrix::NullaryExpr(n, 29, [](Index i, Index k) { return std::cos(i * (k + 1)); });
+  const Matrix b = a.lazyProduct(x);
+  for (const Precision precision : {Precision::automatic, Precision::full}) {
+    CHECK((solve(a, b, {1e-12, 0, Precondition::cholesky, precision}).x - x).norm() < 1e-7);
+  }
+  CHECK(std::abs(LinearSolver(Matrix(2 * Matrix::Identity(9, 9))).logdet() - 9 * std::log(2)) <
+        1e-12);
+}
+
+TEST(dissection_cuts_a_cube_by_about_a_plane_and_saves_work) {
+  constexpr int side = 20;
+  detail::SparseRows<double> cube;
+  for (int i = 0; i < side * side * side; ++i) {
+    for (const int stride : {-side * side, -side, -1, 0, 1, side, side * side}) {
+      const int place = stride == 0 ? 0 : i / std::abs(stride) % side + (stride > 0 ? 1 : -1);
+      if (place >= 0 && place < side) cube.add(i + stride, stride == 0 ? 6 : -1);
+    }
+    cube.end_row();
+  }
+  detail::Timer timer;
+  const detail::Stages stages = detail::Dissection(cube.view(), 2, timer).stages;
+  CHECK(std::count(stages.begin(), stages.end(), detail::Dissection::depth) <=
+        side * side * 11 / 10);
+  CHECK(detail::FactorStructure(cube.view(), 1, timer, stages).fill.work <
+        detail::FactorStructure(cube.view(), 1, timer).fill.work);
 }
