@@ -127,6 +127,6 @@ def test_an_operator_in_single_precision_is_told_what_it_can_reach(side, seed):
     assert tw.solve(multiply, b, rtol=rtol).success
 
 
-def test_the_estimate_for_an_operator_sees_what_a_penalty_hides():
+def test_a_penalty_in_an_operator_hides_nothing():
     A = np.array([[1e30, -1, 0], [-1, 2, -1], [0, -1, 2]])
-    assert tw.solve(A.__matmul__, [1e30, 0, 0]).error_estimate > 0.1
+    assert tw.solve(A.__matmul__, [1e30, 0, 0]).x == pytest.approx([1, 2 / 3, 1 / 3])

@@ -113,7 +113,7 @@ class LinearLoop {
   /// Returns false if no column has moved.
   bool iterate() {
     Operator* m = system_.preconditioner();
-    const bool is_fresh = active_[0]->has_new_spectrum || active_[0]->alpha == 0;
+    const bool is_fresh = iterations_ == 0 || active_[0]->has_new_spectrum;
     if (is_fresh && tolerances_.verify && system_.reach() == Reach::exact &&
         m->pivots() != nullptr && m->pivots()->is_whole) {
       cg_.take_whole_step(active_, *m);
