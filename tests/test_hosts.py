@@ -88,3 +88,11 @@ def test_cg_treats_nan_and_stop_iteration_as_scipy_does(cg):
 def test_lowrank_on_a_large_sparse_matrix_is_quick():
     A = laplacian(320) + scipy.sparse.eye_array(320**2)
     assert tw.solve(A, np.ones(320**2), precondition="lowrank").success
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e30])
+def test_cg_at_its_limit_does_not_pass_an_x_that_a_penalty_hides(penalty):
+    A = np.array([[penalty, -1, 0], [-1, 2, -1], [0, -1, 2]])
+    x, info = tw.compat.cg(A, [penalty, 0, 0], maxiter=1)
+    assert abs(x[1] - 2 / 3) > 0.1
+    assert info == 1

@@ -54,10 +54,7 @@ def _solve(A: Any, b: Any, x0: Any, options: dict[str, Any]) -> tuple[Result, bo
     else:
         has_mixed_signs = result.status is Status.NOT_POSITIVE_DEFINITE and result.nit == 0
         if not (moved := has_mixed_signs and with_boundary_columns_moved(A, b, x0)):
-            target = max(options["rtol"] * float(np.linalg.norm(b)), options["atol"])
-            # SciPy promises the residual alone, where `solve` may still doubt x.
-            is_cut = result.status is Status.MAX_ITERATIONS
-            return result, result.success or bool(is_cut and result.residual_norm <= target)
+            return result, result.success
     size = float(np.linalg.norm(b))
     rtol = options["rtol"] * min(1.0, size / (float(np.linalg.norm(moved.b)) or 1.0))
     result = _solve_with_either_sign(moved.A, moved.b, moved.x0, options | {"rtol": rtol})
