@@ -40,6 +40,14 @@ inline Doubles doubles(py::handle object) {
   return py::reinterpret_borrow<Doubles>(object);
 }
 
+/// Whether it is an ndarray, and no subclass, that can be read as a C array of such numbers.
+template <class Number>
+bool is_plain(py::handle object) {
+  return Py_TYPE(object.ptr()) == py::detail::npy_api::get().PyArray_Type_ &&
+         py::array_t<Number, py::array::c_style>::check_(object) &&
+         py::detail::check_flags(object.ptr(), py::detail::npy_api::NPY_ARRAY_ALIGNED_);
+}
+
 /// A new array with a copy of the data. It skips py::array's constructors, whose temporary
 /// containers cost more than the array when it is small.
 inline py::object new_array(const double* data, const py::ssize_t* shape, std::size_t rank,

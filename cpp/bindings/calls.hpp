@@ -109,13 +109,21 @@ inline constexpr std::array named_preconditioners{std::pair{"auto", Precondition
                                                   THALWEG_PRECONDITIONERS(THALWEG_NAMED)};
 #undef THALWEG_NAMED
 
+/// What a table has under a name, if that is a string in it.
+template <class Value, std::size_t Count>
+std::optional<Value> named(const std::array<std::pair<const char*, Value>, Count>& table,
+                           py::handle wanted) {
+  if (!py::isinstance<py::str>(wanted)) return std::nullopt;
+  for (const auto& [name, value] : table) {
+    if (PyUnicode_CompareWithASCIIString(wanted.ptr(), name) == 0) return value;
+  }
+  return std::nullopt;
+}
+
 /// One of those names, or a callable.
 inline Preconditioner preconditioner_from(py::handle choice) {
   if (!py::isinstance<py::str>(choice)) return linear_map(choice, "precondition");
-  const auto wanted = choice.cast<std::string>();
-  for (const auto& [name, kind] : named_preconditioners) {
-    if (wanted == name) return kind;
-  }
+  if (const auto kind = named(named_preconditioners, choice)) return *kind;
   throw py::value_error("expected the name of a preconditioner");
 }
 

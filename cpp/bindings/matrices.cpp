@@ -15,20 +15,24 @@ void view_dense(const py::array& a, detail::MatrixView& view) {
 }
 
 template <class Int>
-void view_sparse(py::handle matrix, detail::MatrixView& view) {
+bool view_lines(const Doubles& values, py::handle indices, py::handle starts,
+                detail::MatrixView& view) {
   using Ints = py::array_t<Int, py::array::c_style>;
-  const Doubles values = doubles(matrix.attr(THALWEG_NAME("values")));
-  const py::object indices = matrix.attr(THALWEG_NAME("indices"));
-  const py::object starts = matrix.attr(THALWEG_NAME("starts"));
-  view.by_rows = matrix.attr(THALWEG_NAME("by_rows")).cast<bool>();
-  view.was_single = matrix.attr(THALWEG_NAME("was_single")).cast<bool>();
+  if (!is_plain<Int>(indices) || !is_plain<Int>(starts)) return false;
+  const auto places = py::reinterpret_borrow<Ints>(indices);
+  const auto firsts = py::reinterpret_borrow<Ints>(starts);
   const Index lines = view.by_rows ? view.rows : view.columns;
-  if (!Ints::check_(indices) || !Ints::check_(starts) || Ints(starts).size() != lines + 1) {
-    throw py::type_error("expected index arrays that fit the shape");
-  }
-  view.stored = std::min(values.size(), Ints(indices).size());
-  view.entries = detail::SparseView<Int>{values.data(), Ints(indices).data(), Ints(starts).data(),
-                                         lines, view.by_rows ? view.columns : view.rows};
+  view.stored = std::min(values.size(), places.size());
+  view.entries = detail::SparseView<Int>{values.data(), places.data(), firsts.data(), lines,
+                                         view.by_rows ? view.columns : view.rows};
+  return firsts.ndim() == 1 && firsts.size() == lines + 1;
+}
+
+/// Returns false unless the index arrays can be read as they are, and fit the shape.
+bool view_sparse(const Doubles& values, py::handle indices, py::handle starts,
+                 detail::MatrixView& view) {
+  return view_lines<std::int32_t>(values, indices, starts, view) ||
+         view_lines<std::int64_t>(values, indices, starts, view);
 }
 
 }  // namespace
@@ -42,12 +46,29 @@ detail::MatrixView matrix_from(py::handle matrix) {
     view.entries = MatrixFree{view.rows, linear_map(matrix.attr(THALWEG_NAME("multiply")), "A")};
   } else if (const py::object indices = matrix.attr(THALWEG_NAME("indices")); indices.is_none()) {
     view_dense(values, view);
-  } else if (py::array_t<std::int32_t>::check_(indices)) {
-    view_sparse<std::int32_t>(matrix, view);
   } else {
-    view_sparse<std::int64_t>(matrix, view);
+    view.by_rows = matrix.attr(THALWEG_NAME("by_rows")).cast<bool>();
+    view.was_single = matrix.attr(THALWEG_NAME("was_single")).cast<bool>();
+    if (!view_sparse(doubles(values), indices, matrix.attr(THALWEG_NAME("starts")), view))
+      throw py::type_error("expected index arrays that fit the shape");
   }
   return view;
+}
+
+std::optional<detail::MatrixView> square_as_it_is(const py::tuple& parts, Index n) {
+  detail::MatrixView view;
+  view.rows = view.columns = n;
+  const py::handle first = parts[0];
+  if (!is_plain<double>(first)) return std::nullopt;
+  const Doubles values = doubles(first);
+  if (parts.size() == 1) {
+    if (values.ndim() != 2 || values.shape(0) != n || values.shape(1) != n) return std::nullopt;
+    view.by_rows = true;
+    view.entries = detail::DenseEntries<double>{values.data(), n};
+    return view;
+  }
+  view.by_rows = parts[3].cast<bool>();
+  return view_sparse(values, parts[1], parts[2], view) ? std::optional(view) : std::nullopt;
 }
 
 }  // namespace thalweg::python

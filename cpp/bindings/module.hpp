@@ -18,6 +18,9 @@ namespace thalweg::python {
 /// Of a thalweg._matrices.Matrix.
 detail::MatrixView matrix_from(py::handle matrix);
 
+/// An n × n matrix from (array,) or (values, indices, starts, by_rows), if it needs no conversion.
+std::optional<detail::MatrixView> square_as_it_is(const py::tuple& parts, Index n);
+
 /// Of one of the classes in thalweg._objectives.descriptions, for points of the given shape.
 std::unique_ptr<Objective> objective_from(py::handle description, const Shape& shape, int threads,
                                           bool is_checked = false);

@@ -14,10 +14,9 @@ auto columns_of(const Doubles& array) {
                                     array.ndim() == 1 ? 1 : array.shape(1));
 }
 
-Precision precision_from(const std::string& name) {
-  if (name == "auto") return Precision::automatic;
-  return name == "mixed" ? Precision::mixed : Precision::full;
-}
+constexpr std::array named_precisions{std::pair{"auto", Precision::automatic},
+                                      std::pair{"double", Precision::full},
+                                      std::pair{"mixed", Precision::mixed}};
 
 /// It borrows the matrix, the plan and the ranks, which the caller keeps alive.
 class Solver : detail::Interface {
@@ -25,7 +24,8 @@ class Solver : detail::Interface {
   Solver(py::handle matrix, py::handle plan, py::handle controls) {
     SolveOptions options = limits_from(plan, controls);
     options.precondition = preconditioner_from(plan.attr(THALWEG_NAME("precondition")));
-    options.precision = precision_from(plan.attr(THALWEG_NAME("precision")).cast<std::string>());
+    options.precision =
+        named(named_precisions, plan.attr(THALWEG_NAME("precision"))).value_or(Precision::full);
     if (const py::object vectors = plan.attr(THALWEG_NAME("near_null")); !vectors.is_none()) {
       options.near_null = columns_of(doubles(vectors));
     }
@@ -33,6 +33,9 @@ class Solver : detail::Interface {
     comm_ = options.comm = communicator_from(controls.attr(THALWEG_NAME("ranks")));
     solver_ = without_gil([&] { return detail::make_solver(a, std::move(options)); });
   }
+
+  Solver(const detail::MatrixView& a, SolveOptions options)
+      : solver_(without_gil([&] { return detail::make_solver(a, std::move(options)); })) {}
 
   void keep() {
     without_gil([&] { solver_->keep(); });
@@ -119,6 +122,25 @@ class Solver : detail::Interface {
   std::unique_ptr<detail::SolverInterface> solver_;
 };
 
+/// For a call that nothing watches. Returns None unless all else is in the form that the core
+/// takes, as Python then has to convert it or to refuse it.
+py::object solve_as_it_is(const py::tuple& matrix, py::handle b, double rtol, double atol,
+                          py::handle precondition, py::handle precision, int threads) {
+  if (!is_plain<double>(b) || doubles(b).ndim() != 1) return py::none();
+  const auto a = square_as_it_is(matrix, doubles(b).size());
+  const auto kind = named(named_preconditioners, precondition);
+  const auto digits = named(named_precisions, precision);
+  if (!a || !kind || !digits) return py::none();
+  SolveOptions options;
+  options.rtol = rtol;
+  options.atol = atol;
+  options.precondition = *kind;
+  options.precision = *digits;
+  options.threads = threads;
+  options.poll = check_signals;
+  return Solver(*a, std::move(options)).solve(b, py::none());
+}
+
 std::uint64_t fingerprint_of(const py::array& array, int threads) {
   if ((array.flags() & (py::array::c_style | py::array::f_style)) == 0) {
     throw py::type_error("expected a contiguous array");
@@ -137,6 +159,7 @@ void bind_solve(py::module_& module) {
   module.def("solve",
              [](py::handle matrix, py::handle b, py::handle x0, py::handle plan,
                 py::handle controls) { return Solver(matrix, plan, controls).solve(b, x0); });
+  module.def("solve_as_it_is", solve_as_it_is);
   module.def("fingerprint", fingerprint_of);
   py::class_<Solver>(module, "Solver", py::module_local())
       .def(py::init<py::handle, py::handle, py::handle>())

@@ -75,6 +75,17 @@ class Core(Protocol):
     def spectrum(
         self, problem: Named, x: Array | None, rtol: float, most_steps: int, threads: int, /
     ) -> Any: ...
+    def solve_as_it_is(
+        self,
+        matrix: tuple[Any, ...],
+        b: Array,
+        rtol: float,
+        atol: float,
+        precondition: object,
+        precision: object,
+        threads: int,
+        /,
+    ) -> Fields | None: ...
     def solve(
         self, matrix: Named, b: Array, x0: Array | None, plan: Named, controls: Named, /
     ) -> Fields: ...

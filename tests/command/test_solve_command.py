@@ -82,7 +82,7 @@ def test_reports_json_and_exits_with_1_if_not_converged(thalweg):
         ("%%MatrixMarket matrix array real general\n9999999 9999999\n1\n", "memory"),
         ("%%MatrixMarket matrix array real general\n2 1\n1\n2\n", "square"),
         ("%%MatrixMarket matrix array real general\n2 2\n1\n2\n3\n4\n", "not symmetric"),
-        (gzip.compress(MATRIX.encode())[:-12], "cannot read"),
+        (gzip.compress(MATRIX.encode(), mtime=0)[:-12], "cannot read"),
         (b"\x93NUMPY\x01\x00garbage", "cannot read"),
     ],
 )

@@ -9,7 +9,7 @@ from thalweg._matrices import value
 from thalweg._runs.controls import Callback, Record, describe_controls, on_ranks
 from thalweg._runs.progress import Progress, open_display
 from thalweg._runs.result import Result
-from thalweg._solve.system import RightSide, describe_matrix, describe_plan
+from thalweg._solve.system import RightSide, describe_matrix, describe_plan, solve_as_it_is
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -86,6 +86,11 @@ def solve(
     >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
     array([1., 2.])
     """
+    is_watched = not (callback is max_time is None and history is progress is False)
+    if not is_watched and x0 is maxiter is comm is near_null is None:
+        result = solve_as_it_is(A, b, rtol, atol, precondition, precision, threads)
+        if result is not None:
+            return result
 
     def run(ranks: Ranks | None) -> Result:
         given = value.recognise(A, "A")

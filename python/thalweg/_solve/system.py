@@ -7,15 +7,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
+from thalweg import _backend
 from thalweg._base.arguments import Array, choice, numeric_array, real, real_array
 from thalweg._matrices import hermitian, value
-from thalweg._runs.controls import Controls, deliver, describe_preconditioner, make_result
-from thalweg._runs.result import Result
+from thalweg._runs.controls import (
+    Controls,
+    deliver,
+    describe_preconditioner,
+    make_result,
+    thread_count,
+)
+from thalweg._runs.result import Result, Status
 
 if TYPE_CHECKING:
     from thalweg._runs.progress import Display
 
 PRECISIONS = ("auto", "double", "mixed")
+_STATUSES = dict(Status.__members__)
 
 
 class Plan(NamedTuple):
@@ -58,6 +66,33 @@ class RightSide:
         interrupt = fields.pop("interrupt")
         fields.update(njev=fields["nfev"], method="cg", step="Exact")
         return deliver(make_result(fields, controls, self.restore), interrupt)
+
+
+def solve_as_it_is(
+    A: Any, b: Any, rtol: Any, atol: Any, precondition: Any, precision: Any, threads: Any
+) -> Result | None:
+    """None unless the core can take all these as they are.
+
+    To convert and describe them takes longer than a small solve does.
+    """
+    if not (type(b) is np.ndarray and type(rtol) is type(atol) is float):
+        return None
+    if type(A) is np.ndarray:
+        parts: tuple[Any, ...] = (A,)
+    elif hasattr(A, "tocsr") and (form := getattr(A, "format", "")) in ("csr", "csc"):
+        if A.shape != b.shape * 2:
+            return None
+        parts = (A.data, A.indices, A.indptr, form == "csr")
+    else:
+        return None
+    name = "none" if precondition is None else precondition
+    team = 0 if threads is None else thread_count(threads)
+    fields = _backend.core.solve_as_it_is(parts, b, rtol, atol, name, precision, team)
+    if fields is None:
+        return None
+    fields["status"] = _STATUSES[fields["status"]]
+    interrupt = fields.pop("interrupt")
+    return deliver(Result(njev=fields["nfev"], method="cg", step="Exact", **fields), interrupt)
 
 
 def _require_fit(A: Any, shape: tuple[int, ...], is_shared: bool) -> None:

@@ -23,22 +23,28 @@ struct TwoDigits {
   double number;
 };
 
+inline void append_rounded(std::string& text, double number, int precision) {
+  std::array<char, 32> digits{};
+#ifdef __cpp_lib_to_chars  // several times as fast, which a small solve notices
+  std::to_chars(digits.data(), &digits.back(), number, std::chars_format::general, precision);
+#else
+  static_cast<void>(std::snprintf(digits.data(), digits.size(), "%.*g", precision, number));
+#endif
+  text += digits.data();
+}
+
 template <class Piece>
 void append_piece(std::string& text, const Piece& piece) {
   if constexpr (std::is_same_v<Piece, Counted>) {
     append_piece(text, piece.count);
     text.append(" ").append(piece.noun).append(piece.count == 1 ? "" : "s");
   } else if constexpr (std::is_same_v<Piece, TwoDigits>) {
+    append_rounded(text, piece.number, 2);
+  } else if constexpr (std::is_floating_point_v<Piece>) {
+    append_rounded(text, piece, 4);
+  } else if constexpr (std::is_integral_v<Piece>) {
     std::array<char, 32> digits{};
-    static_cast<void>(std::snprintf(digits.data(), digits.size(), "%.2g", piece.number));
-    text += digits.data();
-  } else if constexpr (std::is_arithmetic_v<Piece>) {
-    std::array<char, 32> digits{};
-    if constexpr (std::is_integral_v<Piece>) {
-      std::to_chars(digits.data(), &digits.back(), piece);
-    } else {
-      static_cast<void>(std::snprintf(digits.data(), digits.size(), "%.4g", double{piece}));
-    }
+    std::to_chars(digits.data(), &digits.back(), piece);
     text += digits.data();
   } else {
     text += piece;
