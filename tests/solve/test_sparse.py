@@ -129,3 +129,24 @@ def test_a_quadratic_takes_the_same_forms(form):
         result = tw.minimize(f, np.zeros(16), precondition=precondition)
         assert result.success
         assert_allclose(result.x, np.linalg.solve(A, b), rtol=1e-10)
+
+
+@given(seeds, st.sampled_from([2, 3, 5]), st.booleans())
+def test_a_flaw_is_found_across_the_threads_shares(seed, threads, is_stored):
+    A = laplacian(150).tocoo()
+    rng = np.random.default_rng(seed)
+    k = rng.choice(np.flatnonzero(A.row != A.col))
+    i, j = (A.row[k], A.col[k]) if is_stored else rng.choice(A.shape[0], 2, replace=False)
+    flawed = scipy.sparse.csr_array(A + scipy.sparse.coo_array(([0.5], ([i], [j])), A.shape))
+    with pytest.raises(ValueError, match=rf"not symmetric.*A\[{i}, {j}\]"):
+        tw.solve(flawed, np.ones(A.shape[0]), threads=threads)
+
+
+@given(seeds, st.sampled_from(["csr", "csc", "dense"]), st.sampled_from([None, *BUILT_IN]))
+def test_a_plain_call_gives_what_a_described_one_does(seed, form, precondition):
+    A = laplacian(5)
+    A = A.toarray() if form == "dense" else A.asformat(form)
+    b = np.random.default_rng(seed).standard_normal(25)
+    plain = tw.solve(A, b, precondition=precondition)
+    described = tw.solve(A, list(b), precondition=precondition)
+    np.testing.assert_equal(vars(plain), vars(described))

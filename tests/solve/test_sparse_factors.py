@@ -65,3 +65,18 @@ def test_incomplete_cholesky_takes_an_arrow():
     A = tied(laplacian(n, 1), n // 2, np.arange(n), 1.0)
     result = tw.solve(A, A @ np.cos(np.arange(n)), precondition="ichol")
     assert result.success
+
+
+@given(st.integers(1, 120), st.integers(0, 40), seeds, st.integers(1, 3))
+def test_any_envelope_is_factored_exactly(n, band, seed, columns):
+    rng = np.random.default_rng(seed)
+    reach = np.arange(n)[:, None] - np.arange(n) <= rng.integers(0, band + 1, (n, 1))
+    L = np.tril(rng.standard_normal((n, n)) * reach, -1) / (band + 1) + np.eye(n)
+    scales = 10 ** rng.uniform(-3, 3, n)
+    A = scales[:, None] * (L @ L.T) * scales
+    x = rng.standard_normal((n, columns)) / scales[:, None]
+    solver = tw.LinearSolver(scipy.sparse.csr_array(A), precondition="cholesky")
+    result = solver.solve(A @ x)
+    assert result.nit == 1
+    assert abs(scales[:, None] * (result.x - x)).max() < 1e-11
+    assert solver.logdet() == pytest.approx(2 * np.log(scales).sum(), abs=1e-10)

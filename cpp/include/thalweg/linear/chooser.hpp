@@ -63,9 +63,9 @@ class Chooser final : public WorkingSystem {
     } else if (generation == generation_ && forecast_.update(pace)) {
       round(forecast_.left(), pace);
       if (is_automatic_ || has_rounded_factor()) {
-        // A stronger preconditioner converges steadily, so its forecast is believed sooner.
+        // With a stronger preconditioner the Ritz values soon tell all.
         const bool is_first = current_ == nobody;
-        const double sure = forecast_.trusted(pace, is_first ? 5 : 15, is_first ? if_slow_ : 0);
+        const double sure = forecast_.trusted(pace, is_first ? 5 : 1, is_first ? if_slow_ : 0);
         upgrade(pace, {sure, max(sure, forecast_.plausible()), forecast_.done(), 1});
       }
     }
@@ -172,18 +172,21 @@ class Chooser final : public WorkingSystem {
     double iterations = 0;
   };
 
+  const Foresight& foresight() {
+    if (foresight_) return *foresight_;
+    foresight_.emplace();
+    SparseRows<double> storage;
+    if (has_sparse_rows(block_) && block_.size() > 0)
+      foresight_.emplace(own_rows_of(matrix(), storage).rows, space_.dimension());
+    return *foresight_;
+  }
+
   /// Moves up before the first step, if the matrix makes plain that it will pay.
   void look_ahead(const Pace& pace) {
-    if (!foresight_) {
-      foresight_.emplace();
-      attempt(space_.ranks(), [&] {
-        SparseRows<double> storage;
-        if (has_sparse_rows(block_) && block_.size() > 0)
-          foresight_.emplace(own_rows_of(matrix(), storage).rows, space_.dimension());
-      });
-    }
     const double digits = std::log10(pace.remaining);
-    std::array<double, 2> counts{foresight_->iterations(digits), foresight_->if_slow(digits)};
+    std::array<double, 2> counts{};
+    attempt(space_.ranks(),
+            [&] { counts = {foresight().iterations(digits), foresight().if_slow(digits)}; });
     space_.combine(counts.data(), 0, 2);
     if_slow_ = counts[1];
     const double sure = counts[0];
@@ -356,11 +359,12 @@ class Chooser final : public WorkingSystem {
       Outlook outlook{costs,
                       horizon.plausible,
                       std::log10(pace.remaining),
-                      2 * trusted * cost,
+                      min(2 * trusted, plausible) * cost,
                       horizon.solves * horizon.done * cost,
                       horizon.solves,
                       current_ == nobody,
-                      if_slow_};
+                      if_slow_,
+                      foresight().mesh()};
       std::fill_n(costs_of, nobody, infinity);
       // A factor's estimate is dear, so it comes last, and may cost no more than its rivals.
       for (const bool is_exact : {false, true}) {

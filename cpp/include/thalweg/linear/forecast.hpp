@@ -38,16 +38,16 @@ class Forecast {
   double left() const { return left_; }
 
   /// Iterations that the run can vouch for. CG often stagnates before its residual falls, so those
-  /// are `patience` times the ones done, or those that the graph demands. But after k iterations on
-  /// a spectrum that fills its range, the Ritz values give √κ ≈ k, and then the bound of
-  /// ½√κ·ln(2·remaining) is close.
+  /// are `patience` times the ones done, those that the graph demands, or those that the Ritz
+  /// values explain, by the bound of ½√κ·ln(2·remaining). After k iterations on a spectrum that
+  /// fills its range they give √κ ≈ k. Far more than that comes from a lone eigenvalue, which costs
+  /// little.
   double trusted(const Pace& pace, double patience, double demanded) const {
     const Interval ritz = pace.estimates->spectrum(2);
     const double root = std::sqrt(ritz.high / ritz.low);
-    const double bound = root < 4 * done_ ? 0.5 * root * std::log(2 * lowest_) : 0;
+    const double bound = 0.5 * (root < 4 * done_ ? root : done_) * std::log(2 * lowest_);
     const bool is_slow = root > done_;  // the least Ritz value has not settled
-    return std::min(
-        left_, std::max(patience * done_, done_ >= 4 ? max(bound, is_slow ? demanded : 0) : 0));
+    return min(left_, max(patience * done_, done_ >= 4 ? max(bound, is_slow ? demanded : 0) : 0));
   }
 
   /// The most that `trusted` may soon be.

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "thalweg/kernels/sparse_rows.hpp"
+#include "thalweg/preconditioners/candidate.hpp"
 
 namespace thalweg::detail {
 
@@ -31,6 +32,8 @@ class Foresight {
 
   /// The same for any matrix, once a run has shown it to be ill-conditioned.
   double if_slow(double digits) const { return max(digits - 3, 0.0) * 0.5 * diameter_; }
+
+  Mesh mesh() const { return mesh_; }
 
  private:
   /// The size of a ball about a row goes as a power of its radius, which gives the diameter. The
@@ -64,11 +67,14 @@ class Foresight {
     const double power =
         std::log(size / sizes[half]) / std::log((radius + 0.5) / (static_cast<double>(half) + 0.5));
     const bool is_whole = ball.size() < most || radius < 2;
-    diameter_ =
-        min(diameter_, is_whole ? radius + (ball.size() > 1 ? 1 : 0)
-                                : 2 * radius * std::pow(dimension / size, 1 / max(power, 1.0)));
+    const double diameter = is_whole ? radius + (ball.size() > 1 ? 1 : 0)
+                                     : 2 * radius * std::pow(dimension / size, 1 / max(power, 1.0));
+    if (!(diameter < diameter_)) return;
+    diameter_ = diameter;
+    mesh_ = {is_whole ? 2 : max(power, 1.0), (ball.size() < most ? size : dimension) / diameter};
   }
 
+  Mesh mesh_;
   double root_condition_ = 0;
   double diameter_ = 0;
 };

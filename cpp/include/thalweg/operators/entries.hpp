@@ -14,7 +14,11 @@ namespace thalweg::detail {
 /// matrix may have an empty row, for which any scale will do.
 inline double unit_scale(double diagonal) { return diagonal > 0 ? 1 / std::sqrt(diagonal) : 1; }
 
-inline Vector unit_scales(const Vector& diagonal) { return diagonal.unaryExpr(&unit_scale); }
+inline Vector unit_scales(const Vector& diagonal) {
+  Vector scales = (diagonal.array() > 0).select(diagonal, 1);
+  scales = scales.cwiseSqrt().cwiseInverse();  // apart, so that it runs in packs
+  return scales;
+}
 
 /// A dense matrix in either precision. One of the two pointers is set.
 struct DenseRows {

@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include "thalweg/kernels/sparse_product.hpp"
+#include "thalweg/kernels/sparse_symmetry.hpp"
 #include "thalweg/operators/asymmetry.hpp"
 #include "thalweg/operators/operator.hpp"
 
@@ -68,7 +68,9 @@ class SparseOperator final : public Operator, SparseEntries {
     for (Index chunk = 0; chunk < dots_.size(); ++chunk) {
       chunks_.push_back(a_.share_of_lines(chunk, dots_.size()));
     }
-    measure_asymmetry(tolerance);
+    const SparseSymmetryScan<Int> scan(a_, tolerance, team_, diagonal_);
+    asymmetry_ = scan.asymmetry;
+    has_symmetric_pattern_ = scan.has_symmetric_pattern;
     if (asymmetry_.is_refused()) refuse_as_asymmetric();
   }
 
@@ -169,40 +171,6 @@ class SparseOperator final : public Operator, SparseEntries {
       }
       narrow_.end_row();
     }
-  }
-
-  /// Going down the lines meets the entries beyond the diagonal of each earlier line in order, so
-  /// one cursor for each line finds every mirror image.
-  void measure_asymmetry(double tolerance) {
-    Buffer<Int> cursors(size());
-    const auto compare = [&](Index i, Index j, double entry, double mirror) {
-      const double scale = std::sqrt(abs(diagonal_[i])) * std::sqrt(abs(diagonal_[j]));
-      asymmetry_.note({i, j, entry, mirror}, scale, tolerance);
-    };
-    // The entries of line j before index i have no mirror image. Returns the one at i.
-    const auto advance = [&](Index j, Index i) {
-      Int& k = cursors[j];
-      for (; k < a_.ends[j] && a_.index(k) < i; ++k) {
-        compare(j, a_.index(k), a_.values[k], 0);
-        has_symmetric_pattern_ = false;
-      }
-      if (k < a_.ends[j] && a_.index(k) == i) return a_.values[k++];
-      has_symmetric_pattern_ = has_symmetric_pattern_ && i == size();
-      return 0.0;
-    };
-    for (Index i = 0; i < size(); ++i) {
-      Int above = a_.starts[i];
-      while (above < a_.ends[i] && a_.index(above) < i) ++above;
-      const bool has_diagonal = above < a_.ends[i] && a_.index(above) == i;
-      diagonal_[i] = has_diagonal ? a_.values[above] : 0;
-      if (!std::isfinite(diagonal_[i])) compare(i, i, diagonal_[i], diagonal_[i]);
-      cursors[i] = above + (has_diagonal ? 1 : 0);
-      for (Index k = a_.starts[i]; k < above; ++k) {
-        const double mirror = advance(a_.index(k), i);
-        if (a_.values[k] - mirror != 0) compare(i, a_.index(k), a_.values[k], mirror);
-      }
-    }
-    for (Index j = 0; j < size(); ++j) advance(j, size());
   }
 
   SortedLines<Int> sorted_;

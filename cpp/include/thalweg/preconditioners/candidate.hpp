@@ -18,6 +18,12 @@ struct BuildSettings {
   Ranks* ranks = nullptr;
 };
 
+/// A matrix's graph, seen as a cube of a mesh.
+struct Mesh {
+  double dimensions = 1;
+  double section = 0;  ///< The unknowns in a cut through it.
+};
+
 /// What a run is expected to cost as it is going, in the units of `Costs`.
 struct Outlook {
   Costs costs;
@@ -28,6 +34,7 @@ struct Outlook {
   double solves = 1;      ///< Like this one, that are expected to share a set-up.
   bool is_diagonal = true;  ///< Whether the preconditioner in use is no more than that.
   double foreseen = 0;      ///< The iterations that Jacobi needs to cross the graph.
+  Mesh mesh;
 };
 
 /// What the rest of the run would take with a candidate, in the same units.

@@ -9,7 +9,6 @@
 #include "thalweg/preconditioners/cholesky/envelope.hpp"
 #include "thalweg/preconditioners/cholesky/supernodal.hpp"
 #include "thalweg/preconditioners/jacobi.hpp"
-#include "thalweg/preconditioners/pattern.hpp"
 
 namespace thalweg::detail {
 
@@ -93,31 +92,19 @@ class SparseCholeskyCandidate final : public Candidate {
       return each.setup + outlook.solves * each.application;
     };
     const double budget = min(outlook.budget, total(banded));
-    Estimate guess = supernodal(costs, {costs.entries / 2, 0});
+    Estimate guess = supernodal(costs, fill_on(outlook.mesh, costs));
     guess.setup += ordering(costs);
-    if (!structure_ && budget > guess.setup) {
-      // A level of a breadth-first search separates the graph, and fills in as a dense block.
-      if (!width_) width_ = BreadthFirst(a.sparse_entries()->rows()).widest;
-      // With hardly more edges than a tree, a graph has far smaller separators than that.
-      const double meshing = std::clamp(costs.entries / costs.n / 3 - 1, 0.1, 1.0);
-      // Each halving of that width adds about as many entries as a triangle of A has.
-      const double separator = meshing * *width_;
-      guess.setup =
-          ordering(costs) + supernodal(costs, {costs.entries / 2 * std::log2(2 + separator),
-                                               2 * std::pow(separator, 3)})
-                                .setup;
-      guess.setup *= 1.5;  // an order that is made and then not used is a pure loss
-      // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
-      // long.
-      const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 3 * ordering(costs);
-      if (is_due && fits_in_memory(guess.bytes) && !timer.too_late_for(5e-9 * ordering(costs))) {
-        analyse(a, timer);
-      }
+    guess.is_guess = true;
+    // Ordering is dear itself, so it waits until the guess says that it will pay, or the run is
+    // long.
+    const bool is_due = budget > guess.setup || min(outlook.spent, budget) > 3 * ordering(costs);
+    if (!structure_ && is_due && fits_in_memory(supernodal(costs, {costs.entries / 2, 0}).bytes) &&
+        !timer.too_late_for(5e-9 * ordering(costs))) {
+      analyse(a, timer);
     }
     if (structure_) dissect_if_it_pays(a, costs, budget, timer);
-    guess.is_guess = true;
     const Estimate ordered = structure_ ? hoped_for(costs) : guess;
-    is_banded_ = total(banded) < (structure_ ? total(ordered) : max(total(guess), outlook.budget));
+    is_banded_ = total(banded) < total(ordered);
     return is_banded_ ? banded : ordered;
   }
 
@@ -126,10 +113,11 @@ class SparseCholeskyCandidate final : public Candidate {
     SparseRows<double> storage;
     RowView rows = rows_of(a, storage);
     if (is_requested) {
-      const double least = ordering(costs) + supernodal(costs, {costs.entries, 0}).setup;
+      const double least = ordering(costs) + supernodal(costs, {2 * costs.entries, 0}).setup;
       is_banded_ = in_envelope(a, costs).setup < least;
     }
-    if (is_banded_) return with_least_shift(std::make_unique<EnvelopeCholesky>(a), timer);
+    if (is_banded_)
+      return with_least_shift(std::make_unique<EnvelopeCholesky>(a, rows), timer, rows);
     if (!structure_) analyse(a, timer);
     dissect_if_it_pays(a, costs, infinity, timer);
     rows = with_symmetric_pattern(a, storage);
@@ -151,13 +139,26 @@ class SparseCholeskyCandidate final : public Candidate {
         std::make_shared<FactorStructure>(with_symmetric_pattern(a, storage), threads_, timer);
   }
 
+  /// As nested dissection leaves it on a regular mesh: the work is 10 times the cube of the section
+  /// in a plane (George, 1973), 1.4 times in space, and that of a dense block at least.
+  static Fill fill_on(Mesh mesh, const Costs& costs) {
+    // With hardly more edges than a tree, a graph has far smaller separators than its section.
+    const double meshing = std::clamp(costs.entries / costs.n / 2 - 1.5, 0.1, 1.0);
+    const double cut = meshing * min(mesh.section, costs.n);
+    const double cuts = 1.0 / 6 + 10 / std::pow(mesh.dimensions - 1 + epsilon, 3);
+    // Each halving of the cut adds a few more entries than a triangle of A has.
+    return {(costs.entries / 2 + 2 * meshing * costs.n) * std::log2(2 + cut) + 3 * cut * cut,
+            cut * cut * min(cuts * cut, 2 * costs.n)};
+  }
+
   /// With the present order, or with what a dissection that is yet to be tried may make of it.
   Estimate hoped_for(const Costs& costs) const {
     const Estimate present = supernodal(costs, structure_->fill);
     // On solids it leaves a fifth of the work of minimum degree, and on surfaces a third.
     Estimate dissected =
         supernodal(costs, {structure_->fill.entries * 0.6, min(structure_->fill.work / 4, 1e15)});
-    dissected.setup += ordering(costs) * (1 + Dissection::depth / std::sqrt(costs.lanes));
+    dissected.setup += (4 * costs.entries + 20 * structure_->ordering_work) * Dissection::depth /
+                       std::sqrt(costs.lanes);
     dissected.is_guess = true;
     return !is_dissected_ && dissected.setup < present.setup ? dissected : present;
   }
@@ -188,11 +189,11 @@ class SparseCholeskyCandidate final : public Candidate {
   }
 
   Estimate in_envelope(const Operator& a, const Costs& costs) {
-    if (!envelope_) envelope_ = envelope_fill(a.sparse_entries()->rows());
-    const double waiting = 3 * costs.entries + 40 * costs.n + 15 * envelope_->entries;
-    return {3 * envelope_->work * Costs::multiplication(8) + waiting,
-            (1.5 * envelope_->entries + 10 * costs.n) * costs.columns / costs.column_lanes(), 1,
-            12 * costs.entries + 50 * costs.n + 8 * envelope_->entries};
+    if (!envelope_) envelope_ = EnvelopeCholesky::fill_of(a.sparse_entries()->rows());
+    const double waiting = 2 * costs.entries + 15 * costs.n + 2 * envelope_->entries;
+    return {1.5 * envelope_->work * Costs::multiplication(8) + waiting,
+            (0.6 * envelope_->entries + 8 * costs.n) * costs.columns / costs.column_lanes(), 1,
+            20 * costs.n + 8 * envelope_->entries};
   }
 
   int threads_;

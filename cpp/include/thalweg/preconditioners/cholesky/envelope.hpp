@@ -1,114 +1,191 @@
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <vector>
 
-#include "thalweg/kernels/sweep.hpp"
+#include "thalweg/kernels/simd.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
 
-/// The size of a factor in the given order, that holds each row from its first entry on.
-inline Fill envelope_fill(RowView a) {
-  Fill fill;
-  for (int i = 0; i < a.size; ++i) {
-    const double length = a.length(i) > 0 ? max(i - a.columns[a.starts[i]], 0) : 0;
-    fill.entries += length;
-    fill.work += length * length / 2;
-  }
-  return fill;
-}
-
-/// Applies A⁻¹ through a Cholesky factor that holds each row from its first entry to the diagonal.
-/// For a banded matrix that is all the fill there is, and it needs no ordering and no indices.
+/// Applies A⁻¹ through a Cholesky factor that holds each panel of a few rows from its first entry
+/// to the diagonal, column by column. For a banded matrix that is all the fill there is, and it
+/// needs no ordering and no indices.
 class EnvelopeCholesky final : public Operator {
+  static constexpr int height = Pack::width;
+  using Block = std::array<Pack, height>;
+
  public:
-  explicit EnvelopeCholesky(const Operator& a)
-      : scales_(unit_scales(*a.diagonal())),
-        lower_(triangle_of(a, scales_)),
-        inverses_(a.size()),
-        team_(a.team()) {
-    ends_.push_back(0);
-    for (int i = 0; i < lower_.size(); ++i) {
-      ends_.push_back(ends_.back() + i - lower_.columns[lower_.starts[i]]);
+  static Fill fill_of(RowView a) {
+    Fill fill;
+    for (int top = 0; top < a.size; top += height) {
+      const double length = top + height - first_column(a, top);
+      fill.entries += height * length;
+      fill.work += height * length * length / 2;
     }
-    require_memory(bytes_of(ends_.back(), 1), "precondition cholesky", "use amg, ichol or jacobi");
+    return fill;
+  }
+
+  EnvelopeCholesky(const Operator& a, RowView rows)
+      : scales_(unit_scales(*a.diagonal())), inverses_(a.size() + height), team_(a.team()) {
+    panels_.reserve(rows.size / height + 1);
+    Index columns = 0;
+    for (int top = 0; top < rows.size; top += height) {
+      const Index first = first_column(rows, top);
+      panels_.push_back({first, columns - first});
+      columns += top + height - first;
+    }
+    require_memory(bytes_of(columns, height), "precondition cholesky", "use amg, ichol or jacobi");
+    values_.resize(columns * height);
   }
 
   Index size() const override { return scales_.size(); }
   const Pivots* pivots() const override { return &pivots_; }
 
   /// Factors A + shift·diag(A). Returns false if that is not positive definite.
-  bool factor(double shift, Timer& timer) {
-    values_.setZero(ends_.back() + overrun);
-    Vector row = Vector::Zero(size() + overrun);
+  bool factor(RowView a, double shift, Timer& timer) {
     WorkMeter meter(timer);
     pivots_ = {};
     pivots_.is_whole = shift == 0;
-    for (int i = 0; i < lower_.size(); ++i) {
-      const Range span = envelope(i);
-      double* own = entries(i);
-      const Range given = lower_.off_diagonal(i);
-      for (Index k = given.begin; k < given.end; ++k)
-        own[lower_.columns[k] - span.begin] = lower_.values[k];
-      double pivot = 1 + shift;
-      for (Index j = span.begin; j < i; ++j) {
-        const Index first = max(span.begin, envelope(j).begin);
-        const double known = padded_dot(&row[first], entries(j + 1) - (j - first), j - first);
-        row[j] = (own[j - span.begin] - known) * inverses_[j];
-        pivot -= row[j] * row[j];
-      }
-      for (Index j = span.begin; j < i; ++j) own[j - span.begin] = std::exchange(row[j], 0);
-      if (!(pivot > 8 * epsilon)) return false;
-      pivots_.note(inverses_[i] = 1 / std::sqrt(pivot));
-      meter.add(span.size() * (span.size() + 16) / 4);
+    for (Index top = 0; top < size(); top += height) {
+      load(a, shift, top);
+      const Index first = panel(top).first;
+      for (Index left = first - first % height; left < top; left += height)
+        eliminate<false>(top, left);
+      if (!eliminate<true>(top, top)) return false;
+      meter.add((top + height - first) * (top + 8 * height - first));
     }
+    for (Index i = 0; i < size(); ++i) pivots_.note(inverses_[i]);
     return true;
   }
 
   void apply(const Vector& x, Vector& y) override {
-    for (Index i = 0; i < size(); ++i) {
-      const Range span = envelope(i);
-      const ConstVectorView row(entries(i), span.size());
-      y[i] = (scales_[i] * x[i] - row.dot(y.segment(span.begin, span.size()))) * inverses_[i];
-    }
-    for (Index i = size() - 1; i >= 0; --i) {
-      const Range span = envelope(i);
-      const double known = y[i] * inverses_[i];
-      VectorView earlier(&y[span.begin], span.size());
-      add_multiple({0, span.size()}, -known, ConstVectorView(entries(i), span.size()), earlier);
-      y[i] = scales_[i] * known;
-    }
+    y = scales_.cwiseProduct(x);
+    Index top = 0;
+    for (; top < size(); top += height) substitute_forward(top, y.data());
+    while ((top -= height) >= 0) substitute_backward(top, y.data());
+    y.array() *= scales_.array();
   }
 
   void apply_all(const Products& products) override { apply_side_by_side(team_, products); }
 
  private:
-  static constexpr Index overrun = 2 * Pack::width;
+  struct Panel {
+    Index first;
+    Index origin;  ///< Where its column 0 would be.
+  };
 
-  Range envelope(Index i) const { return {i - (ends_[i + 1] - ends_[i]), i}; }
-  double* entries(Index i) { return &values_[ends_[i]]; }
+  static int first_column(RowView a, int top) {
+    int first = top;
+    for (int i = top; i < min(top + height, a.size); ++i) {
+      if (a.length(i) > 0) first = min(first, a.columns[a.starts[i]]);
+    }
+    return first;
+  }
 
-  /// Reads whole packs, past the end. The row has zeros there, as it is filled from the left.
-  THALWEG_INLINE static double padded_dot(const double* row, const double* other, Index count) {
+  Panel panel(Index top) const { return panels_[static_cast<std::size_t>(top) / height]; }
+  double* column(Panel of, Index j) { return values_.data() + (of.origin + j) * height; }
+
+  /// Beyond n, the matrix is padded with the identity.
+  void load(RowView a, double shift, Index top) {
+    const Panel own = panel(top);
+    std::fill(column(own, own.first), column(own, top + height), 0.0);
+    for (Index i = top; i < top + height; ++i) {
+      column(own, i)[i - top] = 1 + shift;
+      if (i >= a.size) continue;
+      for (int k = a.starts[i]; k < a.starts[i + 1] && a.columns[k] < i; ++k)
+        column(own, a.columns[k])[i - top] = scales_[i] * a.values[k] * scales_[a.columns[k]];
+    }
+  }
+
+  /// Finishes the square of a panel that starts at column `left`. Returns false at a pivot that is
+  /// no more than rounding.
+  template <bool OnDiagonal>
+  THALWEG_INLINE bool eliminate(Index top, Index left) {
+    constexpr double tiny = 1e-100;  // rounds away what would give slow, subnormal products
+    const Panel own = panel(top);
+    const Panel source = panel(left);
+    Block sums{};
+    for (Index k = max(own.first, source.first); k < left; ++k) {
+      const Pack known = Pack::load(column(own, k));
+      unroll<height>([&](auto c) THALWEG_INLINE_LAMBDA {
+        sums[c] = multiply_add(known, column(source, k)[c], sums[c]);
+      });
+    }
+    bool is_sound = true;
+    unroll<height>([&](auto c) THALWEG_INLINE_LAMBDA {
+      const Index j = left + c;
+      if (!OnDiagonal && j < own.first) return;
+      Pack rest = Pack::load(column(own, j)) - sums[c];
+      if constexpr (OnDiagonal) {
+        rest.store(column(own, j));
+        const double pivot = column(own, j)[c];
+        is_sound = is_sound && pivot > 8 * epsilon;
+        inverses_[j] = std::sqrt(abs(pivot)) * (1 / pivot);  // the two overlap
+      }
+      rest = multiply_add(rest, inverses_[j], tiny) - tiny;
+      rest.store(column(own, j));
+      unroll<height>([&](auto later) THALWEG_INLINE_LAMBDA {
+        if (later > c) sums[later] = multiply_add(rest, column(source, j)[later], sums[later]);
+      });
+    });
+    return is_sound;
+  }
+
+  THALWEG_INLINE void substitute_forward(Index top, double* x) {
+    const Panel own = panel(top);
     Pack even = 0.0;
     Pack odd = 0.0;
-    for (Index k = 0; k < count; k += overrun) {
-      even = multiply_add(Pack::load(row + k), Pack::load(other + k), even);
-      odd =
-          multiply_add(Pack::load(row + k + Pack::width), Pack::load(other + k + Pack::width), odd);
+    Index k = own.first;
+    if ((top - k) % 2 != 0) {
+      odd = Pack::load(column(own, k)) * x[k];
+      ++k;
     }
-    return (even + odd).sum();
+    for (; k < top; k += 2) {
+      even = multiply_add(Pack::load(column(own, k)), x[k], even);
+      odd = multiply_add(Pack::load(column(own, k + 1)), x[k + 1], odd);
+    }
+    std::array<double, height> sums;
+    (even + odd).store(sums.data());
+    unroll<height>([&](auto c) THALWEG_INLINE_LAMBDA {
+      if (top + c >= size()) return;
+      const double known = x[top + c] = (x[top + c] - sums[c]) * inverses_[top + c];
+      unroll<height>([&](auto r) THALWEG_INLINE_LAMBDA {
+        if (r > c) sums[r] += column(own, top + c)[r] * known;
+      });
+    });
+  }
+
+  THALWEG_INLINE void substitute_backward(Index top, double* x) {
+    const Panel own = panel(top);
+    std::array<double, height> known{};
+    unroll<height>([&](auto back) THALWEG_INLINE_LAMBDA {
+      constexpr int c = height - 1 - back;
+      if (top + c >= size()) return;
+      double rest = x[top + c];
+      for (int r = height - 1; r > c; --r) rest -= column(own, top + c)[r] * known[r];
+      x[top + c] = known[c] = rest * inverses_[top + c];
+    });
+    const Pack weights = Pack::load(known.data());
+    Index k = top - height;
+    for (; k >= own.first; k -= height) {
+      Block terms;
+      unroll<height>([&](auto c) THALWEG_INLINE_LAMBDA {
+        terms[c] = Pack::load(column(own, k + c)) * weights;
+      });
+      (Pack::load(x + k) - row_sums(terms.data())).store(x + k);
+    }
+    for (k += height - 1; k >= own.first; --k) x[k] -= (Pack::load(column(own, k)) * weights).sum();
   }
 
   Vector scales_;
-  SparseTriangle lower_;
   Vector inverses_;  ///< Of the factor's diagonal.
   Pivots pivots_;
   Team team_;
-  std::vector<Index> ends_;
-  Vector values_;
+  std::vector<Panel> panels_;
+  Buffer<double> values_;
 };
 
 }  // namespace thalweg::detail

@@ -20,6 +20,7 @@ struct AssemblyTree {
 
   std::vector<Group> groups;
   Buffer<int> group_of;
+  Index work = 0;  ///< The entries of lists that the ordering read.
 };
 
 /// The turn in which each unknown may be eliminated. Empty if any may be at once.
@@ -58,7 +59,9 @@ class MinimumDegree {
       while (listed_ == 0) open_next_stage();
       while (by_degree_[least_] < 0) ++least_;
       const int pivot = by_degree_[least_];
-      meter.add(8 * eliminate(pivot));
+      const Index work = eliminate(pivot);
+      meter.add(8 * work);
+      tree_.work += work;
       const double size = tree_.groups.back().size;
       entries += size * (size / 2 + tree_.groups.back().below);
       if (entries > most_entries) return {};

@@ -44,6 +44,7 @@ class FactorStructure {
     const double most_entries =
         fits_in_memory(bytes_per_entry * full) ? infinity : available_memory() / bytes_per_entry;
     AssemblyTree tree = MinimumDegree(a, stages).order(most_entries, timer);
+    ordering_work = static_cast<double>(tree.work);
     double entries = 0;
     for (const auto& group : tree.groups) entries += group.size * (0.5 * group.size + group.below);
     fill = {most_entries, infinity};
@@ -86,6 +87,7 @@ class FactorStructure {
   }
 
   Fill fill;  ///< Its work is infinite if the factor would not fit in memory.
+  double ordering_work = 0;
   Team team;
   Buffer<int> order;  ///< The old index of each column.
   Buffer<int> places;

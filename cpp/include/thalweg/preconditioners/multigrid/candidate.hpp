@@ -23,7 +23,7 @@ class MultigridCandidate final : public Candidate {
     const Costs& costs = outlook.costs;
     const double weight = 1 + static_cast<double>(near_null_.cols()) / 3;
     Estimate estimate{
-        weight * (45 * costs.entries + 330 * costs.n) / costs.lanes + 5e4,
+        weight * (55 * costs.entries + 330 * costs.n) / costs.lanes + 5e4,
         (weight * 2.5 * costs.entries + 18 * costs.n) * costs.columns / costs.lanes + 1e3,
         4 + 1.5 * outlook.digits, bytes(costs)};
     if (estimate.setup > outlook.budget) return {};
@@ -31,11 +31,12 @@ class MultigridCandidate final : public Candidate {
     estimate.iterations *= hardness_->iterations;
     estimate.setup *= hardness_->setup;
     // An early forecast cannot tell a run that will be short, as on a small cube or a graph with
-    // hubs, so there it waits for a later one.
+    // hubs, so it waits for what the graph leaves in doubt. What slows it slows Jacobi too.
     const double total =
         estimate.setup + estimate.iterations * (costs.iteration() + estimate.application);
     const double sure = hardness_->iterations * outlook.foreseen * costs.iteration();
-    return sure < total && outlook.spent < 0.6 * total ? Estimate{} : estimate;
+    estimate.is_guess = outlook.spent < 0.6 * (total - sure * sure / total);
+    return estimate;
   }
 
   std::unique_ptr<Operator> build(Operator& a, const Costs& costs, bool /*is_requested*/,
@@ -75,24 +76,21 @@ class MultigridCandidate final : public Candidate {
     const Index total = ranks_ != nullptr ? ranks_->dimension() : a.size;
     const Halo halo({nullptr, {first, first + a.size, total}}, std::move(own.ghosts));
     const FieldLayout layout = find_fields(a, halo);
-    double shares = 0;
     double lengths = 0;
     double count = 0;
     sample_rows(a, [&](int i) {
-      double positive = 0;
-      double sizes = 0;
-      a.each(i, [&](int j, double value) {
+      a.each(i, [&](int j, double /*value*/) {
         lengths += 1.0 * a.length(j < a.size ? j : i) / a.length(i);
-        if (j == i || layout.field(halo.global(j)) != layout.field(halo.global(i))) return;
-        positive += max(value, 0.0);
-        sizes += abs(value);
       });
-      shares += sizes > 0 ? positive / sizes : 0;
       ++count;
     });
-    const double share = near_null_.cols() > 0 ? 0 : shares / count;
-    return {std::clamp(lengths / count * a.size / a.entries(), 1.0, 4.0),
-            (layout.count > 1 ? 1.5 : 1) + 40 * share * share};
+    const auto alike = [&](int i, int j) {
+      return layout.count == 1 || layout.field(halo.global(j)) == layout.field(halo.global(i));
+    };
+    const double share = near_null_.cols() > 0 ? 0 : positive_share(a, halo.layout(), alike);
+    const double distances = layout.count == 1 && share > mixed_signs ? 1.3 : 0;
+    return {std::clamp(lengths / count * a.size / a.entries(), 1.0, 4.0) + distances,
+            (layout.count > 1 ? 1.5 : 1) + 60 * share * share};
   }
 
   Matrix none_;

@@ -10,16 +10,19 @@
 
 namespace thalweg::detail {
 
-/// The mean share of a row's size that lies in positive entries beside the diagonal. Collective.
-inline double positive_share(RowView a, const Layout& layout) {
+/// The mean share of a row's size that lies in positive entries beside the diagonal, among those
+/// that are alike(i, j). Collective.
+template <class Alike>
+double positive_share(RowView a, const Layout& layout, const Alike& alike) {
   double shares = 0;
   double count = 0;
   sample_rows(a, [&](int i) {
     double positive = 0;
     double total = 0;
     a.each(i, [&](int j, double value) {
-      positive += j != i ? max(value, 0.0) : 0;
-      total += j != i ? abs(value) : 0;
+      if (j == i || !alike(i, j)) return;
+      positive += max(value, 0.0);
+      total += abs(value);
     });
     shares += total > 0 ? positive / total : 0;
     ++count;
@@ -27,6 +30,9 @@ inline double positive_share(RowView a, const Layout& layout) {
   shares = layout.sum(shares);
   return shares / layout.sum(count);
 }
+
+/// Of that share: obtuse linear elements have less, and quadratic ones more.
+inline constexpr double mixed_signs = 0.1;
 
 /// An entry of each of several random vectors.
 using SmoothSample = Eigen::Array<float, 8, 1, Eigen::DontAlign>;

@@ -182,11 +182,10 @@ class HierarchyBuilder {
     // Coarse stencils are wider and flatter.
     const double theta = made_.levels.empty() ? 0.48 : 0.35;
     if (has_fields_) grid.halo.extend(grid.fields);
-    constexpr double mixed_signs =
-        0.1;  // obtuse linear elements have less, and quadratic ones more
     RowView ties = grid.a;
     Buffer<double> weights;
-    if (!has_fields_ && positive_share(grid.a, grid.halo.layout()) > mixed_signs) {
+    const auto all = [](int /*i*/, int /*j*/) { return true; };
+    if (!has_fields_ && positive_share(grid.a, grid.halo.layout(), all) > mixed_signs) {
       weights = by_algebraic_distance(grid.a, grid.halo, builder_);
       ties.values = weights.data();
     }
