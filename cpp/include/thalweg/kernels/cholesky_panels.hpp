@@ -32,6 +32,7 @@ class CholeskyPanels {
     std::array<std::array<Lanes, packs>, breadth> sums{};
     const Real* left = column(top, depth.begin);
     const Real* right = &entry(j, depth.begin);
+    prefetch_all<breadth * height>(column(top, j));
     for (Index k = depth.begin; k < depth.end; ++k, left += height, right += height) {
       std::array<Lanes, packs> lefts;
       each_pack([&](auto p, Index at)

@@ -57,6 +57,7 @@ template <int Count, class Real, class Entry>
 THALWEG_INLINE void subtract_product(Real* target, const Entry* a, Index across, Index along,
                                      const Real* x, Index depth) {
   std::array<Strip<Real>, Count> sums{};
+  prefetch_all<Count * Strip<Real>::width>(target);
   accumulate(sums, a, across, along, x, depth);
   unroll<Count>([&](auto c)
                     THALWEG_INLINE_LAMBDA { sums[c].take_from(target + c * Strip<Real>::width); });

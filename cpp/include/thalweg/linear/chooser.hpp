@@ -61,13 +61,13 @@ class Chooser final : public WorkingSystem {
       round(0, pace);
       count_solve(pace);
     } else if (generation == generation_ && forecast_.update(pace)) {
-      round(forecast_.left(), pace);
       if (is_automatic_ || has_rounded_factor()) {
         // With a stronger preconditioner the Ritz values soon tell all.
         const bool is_first = current_ == nobody;
         const double sure = forecast_.trusted(pace, is_first ? 5 : 1, is_first ? if_slow_ : 0);
         upgrade(pace, {sure, max(sure, forecast_.plausible()), forecast_.done(), 1});
       }
+      round(forecast_.left(), pace);
     }
     ++served_.iterations;
     if (generation != generation_) forecast_.restart(pace);
@@ -346,7 +346,16 @@ class Chooser final : public WorkingSystem {
             estimate.is_guess ? infinity : estimate.setup};
   }
 
+  /// One that turns out not to suit A makes way for the next best.
   void upgrade(const Pace& pace, const Horizon& horizon) {
+    for (const Count generation = generation_; generation == generation_;) {
+      const std::size_t best = best_for(pace, horizon);
+      if (best == nobody) return;
+      build(best, pace, false);
+    }
+  }
+
+  std::size_t best_for(const Pace& pace, const Horizon& horizon) {
     const double trusted = horizon.solves * horizon.trusted;
     const double plausible = horizon.solves * horizon.plausible;
     // The best over the plausible horizon is waited for, until its set-up costs less than the
@@ -377,10 +386,9 @@ class Chooser final : public WorkingSystem {
     });
     const auto best = static_cast<std::size_t>(
         std::min_element(figures.begin(), figures.begin() + nobody) - figures.begin());
-    if (!(figures.at(best) < plausible * figures[each] &&
-          figures.at(nobody + best) < trusted * figures[each]))
-      return;
-    build(best, pace, false);
+    const bool is_due = figures.at(best) < plausible * figures[each] &&
+                        figures.at(nobody + best) < trusted * figures[each];
+    return is_due ? best : nobody;
   }
 
   Operator& block_;

@@ -46,7 +46,8 @@ class DenseCholesky final : public Operator {
       const Range columns{first, min(first + block, padded_)};
       const auto work = static_cast<double>(strip * block * (first + block)) / Panels::Lanes::width;
       in_strips(first, work, timer, [&](Range rows) {
-        load(a, shift, rows, columns);
+        a.doubles != nullptr ? load(a.doubles, a.stride, shift, rows, columns)
+                             : load(a.floats, a.stride, shift, rows, columns);
         update(rows, columns);
       });
       if (!finish(columns, columns) || is_heading_below(shift, columns)) return false;
@@ -97,24 +98,33 @@ class DenseCholesky final : public Operator {
   }
 
   /// Beyond n, the matrix is padded with the identity.
-  void load(const DenseRows& a, double shift, Range rows, Range columns) {
+  template <class Given>
+  void load(const Given* a, Index stride, double shift, Range rows, Range columns) {
     for (Index k = columns.begin; k < min(columns.end, rows.end); ++k) {
-      std::array<double, strip> numbers{};
-      const Range known{max(rows.begin, k), min(rows.end, n_)};
-      if (known.size() > 0) a.read_scaled(k, known, scales_, &numbers[known.begin - rows.begin]);
-      if (k >= rows.begin) numbers[k - rows.begin] = 1 + shift;
+      const Given* row = a + min(k, n_ - 1) * stride;
       for (Index top = max(rows.begin, k - k % height); top < rows.end; top += height) {
         Real* to = panels().column(top, k);
-        for (Index i = 0; i < height; ++i)
-          to[i] = flushed(static_cast<Real>(numbers[top - rows.begin + i]));
+        if (top > k && top + height <= n_) {
+          for (Index i = top; i < top + height; i += Pack::width) {
+            prefetch(row + min<Index>(4, n_ - 1 - k) * stride + i);  // each row is a new stream
+            (scales_[k] * Pack::load(row + i) * Pack::load(&scales_[i])).store(to + (i - top));
+          }
+        } else {
+          std::fill_n(to, height, Real{0});
+          for (Index i = max(top, k + 1); i < min(top + height, n_); ++i)
+            to[i - top] = static_cast<Real>(scales_[k] * row[i] * scales_[i]);
+          if (k >= top) to[k - top] = static_cast<Real>(1 + shift);
+        }
       }
     }
   }
 
-  /// Rounds to 0 a number whose products would be subnormal, and so a hundred times slower.
-  static Real flushed(Real number) {
+  /// Rounds to 0 the numbers whose products would be subnormal, and so a hundred times slower.
+  THALWEG_INLINE static void flush(Real* column) {
     constexpr Real tiny = sizeof(Real) == sizeof(float) ? 1e-10 : 1e-100;
-    return (number + tiny) - tiny;
+    using Lanes = typename Panels::Lanes;
+    for (Real* at = column; at < column + height; at += Lanes::width)
+      ((Lanes::load(at) + tiny) - tiny).store(at);
   }
 
   void update(Range rows, Range columns) {
@@ -137,7 +147,7 @@ class DenseCholesky final : public Operator {
         if (j >= top && !take_pivot(j, group)) return false;
         Real* column = l.column(top, j);
         l.eliminate(top, {group, j}, &l.entry(j, group), height, inverses_[j], column);
-        for (Index i = 0; i < height; ++i) column[i] = flushed(column[i]);
+        flush(column);
         if (j >= top) std::fill_n(column, j - top, Real{0});
       }
     }
@@ -267,6 +277,7 @@ class DenseCholesky final : public Operator {
     const Panels l = panels();
     const auto subtract_panels = [&](Index t, Index k, Index first_top) THALWEG_INLINE_LAMBDA {
       std::array<Strip<Real>, breadth> sums{};
+      prefetch_all<breadth * height>(tiles_.at(t, k));
       for (Index top = first_top; top < rows.end; top += height)
         accumulate(sums, l.column(top, k), height, 1, tiles_.at(t, top), height);
       unroll<breadth>([&](auto c)
