@@ -80,7 +80,10 @@ class Solver : detail::Interface {
     }
     return run([&]() -> auto& { return solver_->solve_block(sides); },
                [&]() -> auto& { return solver_->abandon(); },
-               [&](Matrix& values) { return new_array(values.data(), shape_of(b), true); });
+               [&](Matrix& values) -> py::object {
+                 const Shape turned{values.cols(), values.rows()};
+                 return py::array(flat_array(std::move(values))).reshape(turned).attr("T");
+               });
   }
 
  private:

@@ -24,7 +24,7 @@ struct UnsetAllocator {
       void* first = mmap(nullptr, count * sizeof(T), PROT_READ | PROT_WRITE,
                          MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
       if (first == MAP_FAILED) throw std::bad_alloc();
-      prefer_huge_pages(first, count * sizeof(T));
+      advise_huge_pages(first, count * sizeof(T));
       return static_cast<T*>(first);
     }
 #endif

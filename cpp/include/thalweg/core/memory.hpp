@@ -102,7 +102,7 @@ inline void require_memory(double bytes, const char* what, const char* cure) {
 }
 
 /// Asks for large pages under memory that is yet to be filled, which saves most page faults.
-inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
+inline void advise_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr std::size_t huge_page = std::size_t{1} << 21U;
   if (std::align(huge_page, huge_page, start, bytes) != nullptr) {
@@ -111,9 +111,11 @@ inline void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std
 #endif
 }
 
-template <class Array>
-void prefer_huge_pages(Array& array) {
-  prefer_huge_pages(array.data(), static_cast<std::size_t>(array.size()) * sizeof(*array.data()));
+template <class... Arrays>
+void prefer_huge_pages(Arrays&... arrays) {
+  (advise_huge_pages(arrays.data(),
+                     static_cast<std::size_t>(arrays.size()) * sizeof(*arrays.data())),
+   ...);
 }
 
 /// The size of a rows × columns array, as a double because the product may overflow an integer.

@@ -45,7 +45,8 @@ class BfgsDirection final : public Direction {
   void learn(const State& state) override {
     if (!state.has_clear_secant(space_)) return;
     s_ = state.alpha * state.last_p;
-    y_ = curvature_growth(space_, state) * (state.now.g - state.previous.g);
+    const auto slopes = slopes_along_step(space_, state, [](auto /*at*/, auto /*s*/) {});
+    y_ = curvature_growth(space_, state, slopes) * (state.now.g - state.previous.g);
     const double sy = space_.dot(s_, y_);
     const double u_norm = space_.norm(u_);
     // √(sᵀBs / sᵀy). BFGS soon corrects an H that is too large, but not one that is too small.

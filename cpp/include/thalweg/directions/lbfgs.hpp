@@ -46,6 +46,7 @@ class LbfgsDirection final : public Direction {
         weights_(memory),
         inverse_sy_(memory),
         sums_(space_.tallies(2 * memory)) {
+    prefer_huge_pages(diagonal_);
     if (!evaluator.state().feasible.restricts() || preconditioner != nullptr) return;
     const auto copies = static_cast<double>(1 + sweep_chunks(space_.team(), space_.size()));
     require_memory(4 * copies * bytes_of(memory, memory), "method lbfgs", "give it less memory");
@@ -76,14 +77,17 @@ class LbfgsDirection final : public Direction {
     // Each vector is kept in a unit near its largest entry, which suits a float's range.
     const double s_unit = binary_scale(state.step_peak);
     const double y_unit = binary_scale(state.grad_peak + state.last_grad_peak);
-    const double growth = preconditioner_ == nullptr ? curvature_growth(space_, state) : 1;
-    pairs_.push(s_unit / y_unit / growth);
+    pairs_.push();
     View s = pairs_.vector(Pairs::steps, pairs_.size() - 1);
     View y = pairs_.vector(Pairs::changes, pairs_.size() - 1);
-    space_.update([&, per_s = 1 / s_unit, per_y = 1 / y_unit](auto at) {
-      at.store(s, per_s * (at(state.now.x) - at(state.previous.x)));
-      at.store(y, per_y * (at(state.now.g) - at(state.previous.g)));
-    });
+    const Tally<2> slopes = slopes_along_step(
+        space_, state,
+        [&, per_s = 1 / s_unit, per_y = 1 / y_unit](auto at, auto moved) THALWEG_INLINE_LAMBDA {
+          at.store(s, per_s * moved);
+          at.store(y, per_y * (at(state.now.g) - at(state.previous.g)));
+        });
+    const double growth = preconditioner_ == nullptr ? curvature_growth(space_, state, slopes) : 1;
+    pairs_.ratio(pairs_.size() - 1) = s_unit / y_unit / growth;
     // The gradient may be infinite in an entry that a bound holds.
     for (Index i = 0; free_y_.size() > 0 && i < y.size(); ++i)
       y[i] = std::isfinite(y[i]) ? y[i] : 0;

@@ -89,18 +89,26 @@ void update_diagonal(const Space& space, Vector& diagonal, const Secant& secant,
   });
 }
 
+/// This rank's parts of g₀ᵀs and g₁ᵀs for the last step s. The same pass calls also(at, s).
+template <class Also>
+Tally<2> slopes_along_step(const Space& space, const State& state, const Also& also) {
+  return space.partial<2>([&](auto at, auto& t) THALWEG_INLINE_LAMBDA {
+    const auto s = at(state.now.x) - at(state.previous.x);
+    t[0] += at(state.previous.g) * s;
+    t[1] += at(state.now.g) * s;
+    also(at, s);
+  });
+}
+
 /// The curvature at the end of the last step over its mean along it, which is what y tells. The
 /// cubic through both values and slopes gives 1 + (6(f₀ − f₁) + 3(g₀ + g₁)ᵀs)/sᵀy (Biggs, 1971).
-inline double curvature_growth(const Space& space, const State& state) {
+inline double curvature_growth(const Space& space, const State& state, Tally<2> slopes) {
   constexpr double most = 3;
   // Over a short step the cubic term is smaller than the errors in f, known or not.
   const double fall = state.last_f - state.now.f;
   if (state.share(state.step_peak) < 1e-3 || fall < 1e4 * state.value_noise()) return 1;
-  const auto [before, after] = space.reduce<2>([&](auto at, auto& t) {
-    const auto s = at(state.now.x) - at(state.previous.x);
-    t[0] += at(state.previous.g) * s;
-    t[1] += at(state.now.g) * s;
-  });
+  space.combine(slopes.data(), 2);
+  const auto [before, after] = slopes;
   const double growth = 1 + (6 * fall + 3 * (before + after)) / (after - before);
   return after > before && std::isfinite(growth) ? std::clamp(growth, 1 / most, most) : 1;
 }

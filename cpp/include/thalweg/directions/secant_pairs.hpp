@@ -21,6 +21,7 @@ class SecantPairs {
     require_memory(2 * bytes_of<Stored>(n, capacity) + 1.5 * bytes_of(capacity, capacity),
                    "method lbfgs", "give it less memory");
     storage_.resize(2 * n * capacity);
+    prefer_huge_pages(storage_);
     ratios_.setOnes(capacity);
   }
 
@@ -28,10 +29,9 @@ class SecantPairs {
   void clear() { size_ = oldest_ = 0; }
 
   /// Makes room for a newest pair, in place of the oldest if need be.
-  void push(double ratio) {
+  void push() {
     if (size_ == capacity_) oldest_ = (oldest_ + 1) % capacity_;
     size_ = std::min(size_ + 1, capacity_);
-    ratios_[slot(size_ - 1)] = ratio;
   }
 
   /// Where a pair is kept, which does not change as it ages.
@@ -41,7 +41,7 @@ class SecantPairs {
   View vector(Side side, Index pair) { return {data(side, pair), n_}; }
 
   /// The unit of a pair's s over that of its y.
-  double ratio(Index pair) const { return ratios_[slot(pair)]; }
+  double& ratio(Index pair) { return ratios_[slot(pair)]; }
 
   /// target += Σ weightᵢ·vᵢ over a block, for the vectors v of one side.
   THALWEG_INLINE void combine(Side side, const Vector& weights, Range block, Vector& target) {

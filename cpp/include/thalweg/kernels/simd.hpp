@@ -183,7 +183,8 @@ THALWEG_INLINE void prefetch([[maybe_unused]] const void* address) {
 template <int Count, class T>
 THALWEG_INLINE void prefetch_all(const T* first) {
   constexpr int line = 64 / sizeof(T);
-  unroll<(Count + line - 1) / line>([&](auto k) THALWEG_INLINE_LAMBDA { prefetch(first + k * line); });
+  unroll<(Count + line - 1) / line>([&](auto k)
+                                        THALWEG_INLINE_LAMBDA { prefetch(first + k * line); });
 }
 
 }  // namespace thalweg::detail

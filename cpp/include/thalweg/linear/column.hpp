@@ -31,7 +31,7 @@ struct Column {
   /// For slices of n entries, of vectors with `dimension`.
   Column(Index n, Index dimension)
       : b(n), x(n), r(n), z(n), p(n), q(n), best_x(n), estimates(dimension) {
-    for (Vector* vector : {&b, &x, &r, &z, &p, &q, &best_x}) prefer_huge_pages(*vector);
+    prefer_huge_pages(b, x, r, z, p, q, best_x);
   }
 
   Vector b;

@@ -150,8 +150,7 @@ void report(const Space& space, const Operator& a, std::vector<Column>& columns,
   const auto count = static_cast<Index>(columns.size());
   result.x.resize(space.size(), count);
   result.jac.resize(space.size(), count);
-  prefer_huge_pages(result.x);
-  prefer_huge_pages(result.jac);
+  prefer_huge_pages(result.x, result.jac);
   if constexpr (!std::is_same_v<Values, Vector>) {
     result.residual_norm.resize(count);
     result.condition_estimate.resize(count);

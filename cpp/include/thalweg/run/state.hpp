@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "thalweg/core/checkpoint.hpp"
+#include "thalweg/core/memory.hpp"
 #include "thalweg/run/feasible_set.hpp"
 #include "thalweg/run/noise.hpp"
 #include "thalweg/run/space.hpp"
@@ -11,7 +12,7 @@
 namespace thalweg::detail {
 
 struct Point {
-  explicit Point(Index n) : x(n), g(n) {}
+  explicit Point(Index n) : x(n), g(n) { prefer_huge_pages(x, g); }
 
   void swap(Point& other) noexcept {
     x.swap(other.x);
@@ -50,7 +51,9 @@ struct State {
         reach(n),
         steepest(n),
         stiffness(n),
-        noise(n) {}
+        noise(n) {
+    prefer_huge_pages(p, last_p, reach, steepest, stiffness);
+  }
 
   FeasibleSet feasible;
   ScipySettings scipy;
