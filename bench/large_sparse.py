@@ -1,8 +1,10 @@
 """Large sparse systems with default options, against multigrid and direct solvers.
 
 A peer that is not installed is left out. hypre runs through PETSc, on two ranks: see ranks.py.
+AMGCL is built if AMGCL_INCLUDE names the folder above its headers, which need Boost.
 """
 
+import functools
 import json
 import os
 import subprocess
@@ -12,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+import native_peers
 import sparse_problems
 import thalweg as tw
 from harness import OURS, Case, duration, geometric_mean, print_heading, print_row, race, ratio
@@ -21,6 +24,7 @@ WORKER = Path(__file__).with_name("sparse_worker.py")
 LONGEST = 30  # seconds
 PEERS = {
     "hypre": [["hypre"], ["hypre", "agg_nl=1"], ["hypre", "strong_threshold=0.5"]],
+    "AMGCL": [["amgcl", "0.08"], ["amgcl", "0"]],
     "PARDISO": [["pardiso"]],
     "approx-chol": [["approx_chol"]],
     "CHOLMOD": [["cholmod", "amd"], ["cholmod", "metis"]],
@@ -45,8 +49,16 @@ NAMED = "amg", "cholesky", "jacobi", "ichol"
 
 
 def settings_for(peer, kind):
+    if kind in BLOCKS and peer == "AMGCL":
+        return [[*each, BLOCKS[kind]] for each in PEERS[peer]]
     fields = [["hypre", f"block={BLOCKS.get(kind)}", "strong_threshold=0.5"]]
     return fields * (peer == "hypre" and kind in BLOCKS) + PEERS[peer]
+
+
+@functools.cache
+def amgcl_library():
+    folder = tempfile.TemporaryDirectory()  # which lives as long as the cache
+    return native_peers.build("amgcl_peer", os.environ["AMGCL_INCLUDE"], folder.name), folder
 
 
 def run(path, limit, solver, *settings, ranks=2):
@@ -56,6 +68,10 @@ def run(path, limit, solver, *settings, ranks=2):
         if "PETSC_PYTHON" not in os.environ:
             return None
         python = [os.environ["PETSC_MPIEXEC"], "-n", ranks, os.environ["PETSC_PYTHON"]]
+    elif solver == "amgcl":
+        if "AMGCL_INCLUDE" not in os.environ:
+            return None
+        settings = amgcl_library()[0], *settings
     elif solver in ("on_ranks", "counted"):
         python = [mpiexec(), "-n", ranks, *python]
     if len(python) > 1:

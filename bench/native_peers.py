@@ -1,4 +1,4 @@
-"""Builds native_peers.cpp for this very processor, and calls it."""
+"""Builds the peers that are written in C++ for this very processor, and calls them."""
 
 import ctypes
 import functools
@@ -15,16 +15,31 @@ def _address(array):
     return ctypes.c_void_p(array.ctypes.data)
 
 
+def build(name, headers, folder):
+    source, built = Path(__file__).with_name(name + ".cpp"), Path(folder, name + ".so")
+    flags = ["-O3", "-DNDEBUG", "-std=c++17", "-march=native", "-fopenmp", "-shared", "-fPIC"]
+    compiler = os.environ.get("CXX", "c++")
+    subprocess.run([compiler, *flags, "-isystem", headers, source, "-o", built], check=True)
+    return str(built)
+
+
 @functools.cache
 def _library():
     eigen = Path(sysconfig.get_path("purelib"), "cmeel.prefix", "include", "eigen3")
-    source = Path(__file__).with_suffix(".cpp")
-    flags = ["-O3", "-DNDEBUG", "-std=c++17", "-march=native", "-fopenmp", "-shared", "-fPIC"]
     with tempfile.TemporaryDirectory() as folder:
-        built = Path(folder, "peers.so")
-        compiler = os.environ.get("CXX", "c++")
-        subprocess.run([compiler, *flags, "-isystem", eigen, source, "-o", built], check=True)
-        return ctypes.CDLL(str(built))
+        return ctypes.CDLL(build("native_peers", eigen, folder))
+
+
+def amgcl_cg(library, A, b, rtol, block, strong):
+    function = ctypes.CDLL(library).amgcl_cg
+
+    def solve():
+        x = np.zeros_like(b)
+        arrays = map(_address, (A.indptr, A.indices, A.data, b, x))
+        function(len(b), *arrays, ctypes.c_double(rtol), block, ctypes.c_double(strong))
+        return x
+
+    return solve
 
 
 def eigen_cg(A, b, rtol, one_triangle):

@@ -51,6 +51,13 @@ def pyamg(A, b, kind):
     return lambda: _cg(A, b, getattr(pyamg, kind + "_solver")(A).aspreconditioner())
 
 
+def amgcl(A, b, library, strong, block=1):
+    from native_peers import amgcl_cg
+
+    solve = amgcl_cg(library, A, b, RTOL, int(block), float(strong))
+    return lambda: (solve(), "")
+
+
 def approx_chol(A, b):
     from approx_chol import factorize
 
