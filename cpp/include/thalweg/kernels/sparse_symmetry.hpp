@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
+#include <cstring>
 #include <vector>
 
 #include "thalweg/core/buffer.hpp"
@@ -11,15 +13,23 @@
 namespace thalweg::detail {
 
 /// Finds the diagonal of a square matrix with sorted lines, and compares each entry with its mirror
-/// image.
+/// image. Those are scattered in memory, so checksums of the two triangles come first, which settle
+/// it for a matrix that is exactly symmetric.
 template <class Int>
 class SparseSymmetryScan {
  public:
   SparseSymmetryScan(SparseView<Int> a, double tolerance, Team team, Vector& diagonal)
-      : a_(a), tolerance_(tolerance), roots_(a.lines), cursors_(a.lines) {
+      : a_(a), tolerance_(tolerance) {
     std::vector<Findings> lanes(team.lanes);
     const auto own = [&](Index k) { return a.share_of_lines(k, team.lanes); };
     parallel_tasks(team, team.lanes, [&](Index k) { find_diagonal(own(k), diagonal, lanes[k]); });
+    std::uint64_t balance = 0;
+    for (const Findings& lane : lanes) balance += lane.balance;
+    const auto is_finite = [](const Findings& lane) { return lane.zero == 0; };
+    if (balance == 0 && std::all_of(lanes.begin(), lanes.end(), is_finite)) return;
+
+    roots_ = diagonal.cwiseAbs().cwiseSqrt();
+    cursors_.resize(a.lines);
     parallel_tasks(team, team.lanes, [&](Index k) { compare_lower(own(k), lanes[k]); });
     Index upper = 0;
     Index lower = 0;
@@ -39,26 +49,42 @@ class SparseSymmetryScan {
 
  private:
   struct Findings {
+    std::uint64_t balance = 0;  ///< The checksum of the lower entries less that of the upper ones.
+    double zero = 0;            ///< Unless an entry is not finite.
     Asymmetry asymmetry;
     Index upper = 0;
     Index lower = 0;
     Index mirrored = 0;  ///< Of the lower entries.
   };
 
-  void find_diagonal(Range lines, Vector& diagonal, Findings& result) {
-    Findings found;
+  /// With the last steps of SplitMix64 (Steele, Lea and Flood, 2014).
+  static std::uint64_t checksum(Index later, Index earlier, double entry) {
+    std::uint64_t bits = 0;
+    std::memcpy(&bits, &entry, sizeof bits);
+    bits += (static_cast<std::uint64_t>(later) << 32U ^ earlier) * 0x9E3779B97F4A7C15U;
+    bits = (bits ^ bits >> 30U) * 0xBF58476D1CE4E5B9U;
+    bits = (bits ^ bits >> 27U) * 0x94D049BB133111EBU;
+    return bits ^ bits >> 31U;
+  }
+
+  void find_diagonal(Range lines, Vector& diagonal, Findings& result) const {
+    const SparseView<Int> a = a_;
+    std::uint64_t balance = 0;
+    double zero = 0;
     for (Index i = lines.begin; i < lines.end; ++i) {
-      Int k = a_.starts[i];
-      while (k < a_.ends[i] && a_.index(k) < i) ++k;
-      found.lower += k - a_.starts[i];
-      const double entry = diagonal[i] = is_at(k, i, i) ? a_.values[k++] : 0;
-      if (!std::isfinite(entry)) found.asymmetry.note({i, i, entry, entry}, 0, 0);
-      cursors_[i] = k;
-      found.upper += a_.ends[i] - k;
+      Index k = a.starts[i];
+      const Index end = a.ends[i];
+      double own = 0;
+      for (; k < end && a.index(k) < i; ++k) {
+        balance += checksum(i, a.index(k), a.values[k]);
+        own += 0 * a.values[k];
+      }
+      diagonal[i] = k < end && a.index(k) == i ? a.values[k++] : 0;
+      zero += own + 0 * diagonal[i];
+      for (; k < end; ++k) balance -= checksum(a.index(k), i, a.values[k]);
     }
-    roots_.segment(lines.begin, lines.size()) =
-        diagonal.segment(lines.begin, lines.size()).cwiseAbs().cwiseSqrt();
-    result = found;
+    result.balance = balance;
+    result.zero = zero;
   }
 
   /// Going down the lines meets the upper entries of each earlier line in order, so a cursor finds
@@ -66,7 +92,8 @@ class SparseSymmetryScan {
   void compare_lower(Range lines, Findings& result) {
     Findings found = result;
     for (Index i = lines.begin; i < lines.end; ++i) {
-      for (Index k = a_.starts[i]; k < a_.ends[i] && a_.index(k) < i; ++k) {
+      Int k = a_.starts[i];
+      for (; k < a_.ends[i] && a_.index(k) < i; ++k) {
         const Index j = a_.index(k);
         Int place = j < lines.begin ? search(j, i) : cursors_[j];
         while (place < a_.ends[j] && a_.index(place) < i) ++place;
@@ -75,6 +102,14 @@ class SparseSymmetryScan {
         found.mirrored += has_mirror ? 1 : 0;
         if (j >= lines.begin) cursors_[j] = place;
       }
+      found.lower += k - a_.starts[i];
+      if (is_at(k, i, i)) {
+        if (!std::isfinite(a_.values[k]))
+          found.asymmetry.note({i, i, a_.values[k], a_.values[k]}, 0, 0);
+        ++k;
+      }
+      cursors_[i] = k;
+      found.upper += a_.ends[i] - k;
     }
     result = found;
   }

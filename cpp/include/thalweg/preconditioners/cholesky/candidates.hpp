@@ -182,7 +182,7 @@ class SparseCholeskyCandidate final : public Candidate {
 
   static Estimate supernodal(const Costs& costs, Fill fill) {
     const double lanes = std::sqrt(costs.lanes);  // the top of the tree is shared poorly
-    const double scattering = (10 * costs.entries + 100 * costs.n + 11 * fill.entries) / lanes;
+    const double scattering = (10 * costs.entries + 100 * costs.n + 15 * fill.entries) / lanes;
     return {factoring(costs, fill.work) + scattering,
             (1.2 * fill.entries + 15 * costs.n) * costs.columns / lanes, 1,
             20 * costs.entries + 200 * costs.n + FactorStructure::bytes_per_entry * fill.entries};
