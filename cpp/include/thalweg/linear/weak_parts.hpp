@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cmath>
+#include <optional>
 #include <vector>
 
 #include "thalweg/kernels/disjoint_sets.hpp"
@@ -24,6 +25,7 @@ class WeakParts {
   /// The entries must be known. Of a rank's block, the ties to other ranks count as firm.
   WeakParts(const Operator& a, Timer& timer)
       : a_(a), timer_(timer), n_(static_cast<int>(a.size())) {
+    if (has_sparse_rows(a)) sparse_ = a.sparse_entries()->rows();
     DisjointSets sets(n_);
     join_strong(sets);
     parts_.resize(sets.count());
@@ -82,15 +84,15 @@ class WeakParts {
 
   template <class Body>
   void each_entry(int i, const Body& body) const {
-    if (has_sparse_rows(a_)) return a_.sparse_entries()->rows().each(i, body);
+    if (sparse_) return sparse_->each(i, body);
     for (int j = 0; j < n_; ++j) body(j, a_.dense_rows()->entry(i, j));
   }
 
   void join_strong(DisjointSets& sets) const {
     double least = strong * a_.diagonal()->maxCoeff();
-    if (has_sparse_rows(a_)) {
+    if (sparse_) {
       // Neither a penalty nor a hub, both large on the diagonal, makes other ties weak.
-      const RowView a = a_.sparse_entries()->rows();
+      const RowView a = *sparse_;
       least = a.entries() > 0 ? -strong * ConstVectorView(a.values, a.entries()).minCoeff() : 0;
       for (int i = 0; i < n_; ++i) {  // on a mesh the first tie of each row joins all
         const int first = a.starts[i];
@@ -130,6 +132,7 @@ class WeakParts {
   /// Fills in the parts from `first` on. Returns whether some of them together may be weak.
   bool weigh(const std::vector<int>& top, int first) {
     static_cast<void>(timer_.expired());  // it polls
+    const Vector& diagonal = *a_.diagonal();
     for (int i = 0; i < n_; ++i) {
       const int own = top[leaf_of_[i]];
       if (own < first) continue;
@@ -144,7 +147,7 @@ class WeakParts {
         part.partner = other;
       });
       part.energy += within;
-      part.volume += (*a_.diagonal())[i];
+      part.volume += diagonal[i];
     }
     return std::any_of(parts_.begin() + first, parts_.end(), [](const Part& part) {
       return part.partner >= 0 && part.energy - part.ties < strong * part.volume;
@@ -152,6 +155,7 @@ class WeakParts {
   }
 
   const Operator& a_;
+  std::optional<RowView> sparse_;
   Timer& timer_;
   int n_;
   Buffer<int> leaf_of_;

@@ -56,6 +56,12 @@ class Front {
   static constexpr int breadth = 4;  // with three packs of rows, the sums fill the registers
   using Rights = std::array<const double*, breadth>;
 
+  /// Rows of a source, and the columns of the front that they update.
+  struct Group {
+    Rights rights;
+    std::array<double*, breadth> columns;
+  };
+
   /// A matrix whose rows come in packs.
   struct Operand {
     const double* first;
@@ -113,14 +119,13 @@ class Front {
     });
   }
 
-  template <class Take>
-  THALWEG_INLINE static void multiply(Operand left, Range packs, const Rights& rights, Index step,
-                                      Index depth, const Take& take) {
+  /// Calls body(size, first) for tiles of up to three packs.
+  template <class Body>
+  THALWEG_INLINE static void in_tiles(Range packs, const Body& body) {
     Index pack = packs.begin;
-    for (; pack + 3 <= packs.end; pack += 3)
-      multiply_tile<3>(left, pack, rights, step, depth, take);
-    if (pack + 2 == packs.end) multiply_tile<2>(left, pack, rights, step, depth, take);
-    if (pack + 1 == packs.end) multiply_tile<1>(left, pack, rights, step, depth, take);
+    for (; pack + 3 <= packs.end; pack += 3) body(std::integral_constant<int, 3>{}, pack);
+    if (pack + 2 == packs.end) body(std::integral_constant<int, 2>{}, pack);
+    if (pack + 1 == packs.end) body(std::integral_constant<int, 1>{}, pack);
   }
 
   /// The source's rows that fall in the strip. Leaves their places in `targets_`, in whole packs.
@@ -147,21 +152,29 @@ class Front {
     const Operand left{values_ + source.panels(), lanes * source.width, lanes};
     const int* rows = rows_of(source);
     const int* targets = targets_.data();
-    for (Index first = update.begin; first < update.end; first += breadth) {
-      const Index count = min<Index>(breadth, update.end - first);
-      Rights rights{};
-      std::array<double*, breadth> columns{};
-      unroll<breadth>([&](auto c) THALWEG_INLINE_LAMBDA {
-        const Index j = first + min<Index>(c, count - 1);
-        rights[c] = left.first + j / lanes * left.next_pack + j % lanes;
-        columns[c] = column(rows[j] - node_->first);
-      });
-      const Range packs{max(first, found.begin) / lanes, (found.end + lanes - 1) / lanes};
-      multiply(left, packs, rights, lanes, source.width,
-               [&](Index pack, const auto& sums) THALWEG_INLINE_LAMBDA {
-                 scatter_pack(targets + pack * lanes, sums, columns, count);
-               });
+    const Index groups = (update.end - update.begin + breadth - 1) / breadth;
+    for (Index k = 0; k < groups * breadth; ++k) {
+      const Index j = min<Index>(update.begin + k, update.end - 1);
+      Group& group = groups_[k / breadth];
+      group.rights[k % breadth] = left.first + j / lanes * left.next_pack + j % lanes;
+      group.columns[k % breadth] = column(rows[j] - node_->first);
     }
+    // A tile stays in the first-level cache for all the columns, while the next is fetched.
+    const Range packs{found.begin / lanes, (found.end + lanes - 1) / lanes};
+    in_tiles(packs, [&](auto size, Index top) THALWEG_INLINE_LAMBDA {
+      constexpr Index fetched = 48;
+      const Index next = (top + size) * left.next_pack;
+      const Index last = (min(top + 2 * size, packs.end)) * left.next_pack - fetched;
+      for (Index g = 0; g < groups && update.begin + g * breadth < (top + size) * lanes; ++g) {
+        if (next + g * fetched <= last) prefetch_all<fetched>(left.first + next + g * fetched);
+        const Group& group = groups_[g];
+        const Index count = update.end - update.begin - g * breadth;
+        multiply_tile<size>(left, top, group.rights, lanes, source.width,
+                            [&](Index pack, const auto& sums) THALWEG_INLINE_LAMBDA {
+                              scatter_pack(targets + pack * lanes, sums, group.columns, count);
+                            });
+      }
+    });
   }
 
   THALWEG_INLINE static void scatter_pack(const int* targets, const std::array<Pack, breadth>& sums,
@@ -190,14 +203,16 @@ class Front {
     for (int c = 0; c < breadth; ++c) rights[c] = block_row(first + min(c, count - 1));
     for (int j = first; j < first + count && head_ > 0; ++j) copy_row(j, {0, first});
     if (first > 0) {
-      multiply({front_.data(), lanes, stride_}, packs, rights, 1, first,
-               [&](Index pack, const auto& sums) THALWEG_INLINE_LAMBDA {
-                 unroll<breadth>([&](auto c) THALWEG_INLINE_LAMBDA {
-                   if (c >= count) return;
-                   double* to = column(first + c) + pack * lanes;
-                   (Pack::load(to) - sums[c]).store(to);
-                 });
-               });
+      const auto take = [&](Index pack, const auto& sums) THALWEG_INLINE_LAMBDA {
+        unroll<breadth>([&](auto c) THALWEG_INLINE_LAMBDA {
+          if (c >= count) return;
+          double* to = column(first + c) + pack * lanes;
+          (Pack::load(to) - sums[c]).store(to);
+        });
+      };
+      in_tiles(packs, [&](auto size, Index top) THALWEG_INLINE_LAMBDA {
+        multiply_tile<size>({front_.data(), lanes, stride_}, top, rights, 1, first, take);
+      });
     }
     for (int j = first; j < first + count; ++j) {
       if (head_ > 0 && !take_pivot(j, first)) return false;
@@ -236,6 +251,7 @@ class Front {
   Buffer<double> front_;
   Buffer<int> places_;   ///< Where each row of the matrix is in the front.
   Buffer<int> targets_;  ///< The same for each row of a source.
+  std::array<Group, FactorStructure::widest / breadth> groups_{};
   const Supernode* node_ = nullptr;
   Range strip_;
   Index head_ = 0;  ///< The rows of the front that hold the diagonal block.
