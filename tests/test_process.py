@@ -79,6 +79,26 @@ print(os.wait()[1])
 
 
 @on_linux
+def test_ctrl_c_within_a_pass_over_many_columns_leaves_true_residuals():
+    code = """
+import time
+def slow(v):
+    time.sleep(0.002)
+    return np.arange(1, 51) * v
+B = np.random.default_rng(0).standard_normal((50, 150))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    tw.solve(slow, B)
+except KeyboardInterrupt as interrupt:
+    result = interrupt.result
+    norms = np.linalg.norm(B - np.arange(1, 51)[:, None] * result.x, axis=0)
+    print(result.status.name, np.allclose(result.residual_norm, norms))
+"""
+    assert run(code) == "STOPPED True"
+
+
+@on_linux
 def test_ctrl_c_ends_a_run_that_holds_no_gil():
     # The timer's thread could not send the signal if the endless run held the GIL.
     code = """

@@ -20,7 +20,7 @@ FORMS = [np.array, np.asfortranarray, np.float32, scipy.sparse.csr_array]
 @given(
     seeds,
     st.integers(2, 260),
-    st.integers(5, 70),
+    st.integers(5, 130),
     st.sampled_from(FORMS),
     st.sampled_from(["auto", None, "cholesky"]),
     st.sampled_from(["auto", "double"]),
@@ -104,3 +104,14 @@ def test_multigrid_follows_flat_quadratic_elements():
 def test_auto_goes_straight_up_on_a_large_laplacian(kind):
     A, b = sparse_problems.make(getattr(sparse_problems, kind), 0.2)
     assert tw.solve(A, b).nit <= tw.solve(A, b, precondition="amg").nit
+
+
+@given(seeds, st.integers(2, 200), st.integers(1, 8), st.sampled_from(FORMS[::3]))
+def test_a_singular_matrix_has_no_logdet_whatever_its_last_pivot(seed, n, band, form):
+    weights = 10 ** np.random.default_rng(seed).uniform(-2, 2, (n, n))
+    ties = np.triu(np.tril(weights, -1), -band)
+    A = np.diag((ties + ties.T).sum(axis=1)) - ties - ties.T
+    with pytest.raises(ValueError, match="singular"):
+        tw.LinearSolver(form(A)).logdet()
+    A += 1e-12 * np.diag(np.diag(A))
+    assert tw.LinearSolver(form(A)).logdet() == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-2)

@@ -158,8 +158,8 @@ def test_a_factor_that_cannot_fit_is_not_started(isa):
 
 @pytest.mark.parametrize("form", ["dense", "csr"])
 def test_a_time_limit_interrupts_a_factorisation(form):
-    A = FORMS[form](laplacian(40).toarray())
-    result = tw.solve(A, np.ones(1600), precondition="cholesky", max_time=1e-4)
+    A = laplacian(40).toarray() if form == "dense" else laplacian(300)
+    result = tw.solve(A, np.ones(A.shape[0]), precondition="cholesky", max_time=1e-4)
     assert (result.status, result.nit) == (tw.Status.MAX_TIME, 0)
 
 

@@ -86,8 +86,9 @@ def solve(
     >>> tw.solve([[4, 1], [1, 3]], [6, 7]).x.round(8)
     array([1., 2.])
     """
-    is_watched = not (callback is max_time is None and history is progress is False)
-    if not is_watched and x0 is maxiter is comm is near_null is None:
+    is_unwatched = callback is None and history is False and progress is False
+    is_unlimited = maxiter is None and max_time is None
+    if is_unwatched and is_unlimited and x0 is None and comm is None and near_null is None:
         result = solve_as_it_is(A, b, rtol, atol, precondition, precision, threads)
         if result is not None:
             return result

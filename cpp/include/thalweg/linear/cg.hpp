@@ -11,13 +11,10 @@ namespace thalweg::detail {
 /// own recurrence, and they share each pass over the matrix and each reduction.
 class ConjugateGradient {
  public:
-  ConjugateGradient(const Space& space, const RowScaling& scaling)
-      : space_(space), scaling_(scaling) {}
+  ConjugateGradient(const Space& space, const RowScaling& scaling, ColumnProducts& products)
+      : space_(space), scaling_(scaling), products_(products) {}
 
-  void reserve(std::size_t columns) {
-    products_.reserve(columns);
-    sums_.resize(2 * columns);
-  }
+  void reserve(std::size_t columns) { sums_.resize(2 * columns); }
 
   void persist(Archive& archive) {
     archive.whole("linear.is_preconditioned", is_preconditioned_, 1);
@@ -49,7 +46,7 @@ class ConjugateGradient {
 
   /// x += M⁻¹r, for a factor of A. It takes no product, and leaves r to be recomputed.
   void take_whole_step(const Columns& columns, Operator& m) {
-    m.apply_all(list_products(columns, &Column::r, &Column::p, products_));
+    products_.apply(m, columns, &Column::r, &Column::p);
     for (Column* c : columns) {
       c->rz = c->curvature = space_.reduce<1>([&](auto at, auto& t) {
         t[0] += at(c->r) * at(c->p);
@@ -80,7 +77,7 @@ class ConjugateGradient {
     if (columns.size() == 1) {
       free_dot = a.apply_with_dot(columns[0]->p, columns[0]->q);
     } else {
-      a.apply_all(list_products(columns, &Column::p, &Column::q, products_));
+      products_.apply(a, columns, &Column::p, &Column::q);
     }
     for (std::size_t k = 0; k < columns.size(); ++k) {
       sums_[k] = free_dot ? *free_dot : space_.partial_dot(columns[k]->p, columns[k]->q);
@@ -141,7 +138,7 @@ class ConjugateGradient {
 
   /// z = M⁻¹r, unless m is null, and then rᵀr and rᵀz from their parts in `sums_`.
   void precondition(const Columns& columns, Operator* m) {
-    if (m != nullptr) m->apply_all(list_products(columns, &Column::r, &Column::z, products_));
+    if (m != nullptr) products_.apply(*m, columns, &Column::r, &Column::z);
     for (std::size_t k = 0; m != nullptr && k < columns.size(); ++k) {
       sums_[2 * k + 1] = space_.partial_dot(columns[k]->r, columns[k]->z);
     }
@@ -155,7 +152,7 @@ class ConjugateGradient {
 
   const Space& space_;
   const RowScaling& scaling_;
-  Products products_;
+  ColumnProducts& products_;
   std::vector<double> sums_;
   bool is_preconditioned_ = false;  ///< Whether z and rᵀz are up to date.
 };

@@ -6,6 +6,7 @@
 #include <tuple>
 
 #include "thalweg/kernels/fingerprint.hpp"
+#include "thalweg/linear/determinant.hpp"
 #include "thalweg/linear/forecast.hpp"
 #include "thalweg/linear/foresight.hpp"
 #include "thalweg/linear/rounding.hpp"
@@ -104,10 +105,9 @@ class Chooser final : public WorkingSystem {
         apart = candidate(k).build(block_, Costs(block_, 1), true, timer_);
       }
     }
-    const Operator* factor = reach() == Reach::exact ? preconditioner() : apart.get();
-    if (factor == nullptr || !factor->pivots()->is_whole || !(block_.diagonal()->array() > 0).all())
-      throw Halt{Status::not_positive_definite};
-    return factor->pivots()->log_determinant() + block_.diagonal()->array().log().sum();
+    Operator* factor = reach() == Reach::exact ? preconditioner() : apart.get();
+    if (factor == nullptr) throw Halt{Status::not_positive_definite};
+    return log_determinant_of(*factor, *block_.diagonal());
   }
 
   void note_pattern() override {

@@ -11,6 +11,7 @@
 #include "thalweg/linear/stagnation.hpp"
 #include "thalweg/operators/operator.hpp"
 #include "thalweg/run/space.hpp"
+#include "thalweg/run/timer.hpp"
 
 namespace thalweg::detail {
 
@@ -185,12 +186,35 @@ struct Column {
 
 using Columns = std::vector<Column*>;
 
-/// Fills the list with one product for each column.
-inline const Products& list_products(const Columns& columns, Vector Column::* in,
-                                     Vector Column::* out, Products& list) {
-  list.clear();
-  for (Column* column : columns) list.push_back({&(column->*in), &(column->*out)});
-  return list;
-}
+/// Applies an operator to one vector of each column. Many go in groups, whose work space stays in
+/// cache, and between which Ctrl-C is heard.
+class ColumnProducts {
+ public:
+  using Method = void (Operator::*)(const Products&);
+
+  /// Ranks may have different teams, and must form the same groups.
+  ColumnProducts(const Space& space, Team team, Timer& timer)
+      : group_(for_a_lane * (space.is_shared() ? most_threads : team.lanes)), timer_(timer) {}
+
+  void reserve(std::size_t columns) { list_.reserve(columns); }
+
+  void apply(Operator& a, const Columns& columns, Vector Column::* in, Vector Column::* out,
+             Method method = &Operator::apply_all) {
+    for (std::size_t first = 0; first < columns.size(); first += group_) {
+      if (first > 0) timer_.poll();
+      list_.clear();
+      for (std::size_t k = first; k < min(first + group_, columns.size()); ++k)
+        list_.push_back({&(columns[k]->*in), &(columns[k]->*out)});
+      (a.*method)(list_);
+    }
+  }
+
+ private:
+  static constexpr std::size_t for_a_lane = 48;  // whole tiles, at any width
+
+  std::size_t group_;
+  Timer& timer_;
+  Products list_;
+};
 
 }  // namespace thalweg::detail

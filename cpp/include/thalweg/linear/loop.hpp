@@ -27,8 +27,9 @@ class LinearLoop {
         system_(system),
         timer_(timer),
         scaling_(space, system.matrix()),
-        cg_(space, scaling_),
-        check_(space, system, scaling_, timer),
+        batches_(space, system.matrix().team(), timer),
+        cg_(space, scaling_, batches_),
+        check_(space, system, scaling_, batches_, timer),
         breakdown_(space, system.matrix(), scaling_) {}
 
   /// Makes room for `count` right-hand sides. The caller then fills in each `b` and `x`.
@@ -38,6 +39,7 @@ class LinearLoop {
     columns_.reserve(size);
     while (columns_.size() < size) columns_.emplace_back(space_.size(), space_.dimension());
     active_.reserve(size);
+    batches_.reserve(size);
     cg_.reserve(size);
     check_.reserve(size);
     return columns_;
@@ -179,6 +181,7 @@ class LinearLoop {
   WorkingSystem& system_;
   Timer& timer_;
   RowScaling scaling_;
+  ColumnProducts batches_;
   ConjugateGradient cg_;
   ResidualCheck check_;
   BreakdownTest breakdown_;

@@ -13,13 +13,15 @@ namespace thalweg::detail {
 /// Judges columns by their true residuals. Nothing else may declare one solved.
 class ResidualCheck {
  public:
-  ResidualCheck(const Space& space, WorkingSystem& system, const RowScaling& scaling, Timer& timer)
-      : space_(space), system_(system), scaling_(scaling), errors_(space, system, scaling, timer) {}
+  ResidualCheck(const Space& space, WorkingSystem& system, const RowScaling& scaling,
+                ColumnProducts& products, Timer& timer)
+      : space_(space),
+        system_(system),
+        scaling_(scaling),
+        errors_(space, system, scaling, timer),
+        products_(products) {}
 
-  void reserve(std::size_t columns) {
-    chosen_.reserve(columns);
-    products_.reserve(columns);
-  }
+  void reserve(std::size_t columns) { chosen_.reserve(columns); }
 
   Count products() const { return product_count_; }
 
@@ -113,7 +115,7 @@ class ResidualCheck {
       if (select(as_column(column))) chosen_.push_back(&as_column(column));
     }
     if (chosen_.empty()) return;
-    system_.matrix().apply_as_given(list_products(chosen_, &Column::x, &Column::q, products_));
+    products_.apply(system_.matrix(), chosen_, &Column::x, &Column::q, &Operator::apply_as_given);
     ++product_count_;
   }
 
@@ -262,7 +264,7 @@ class ResidualCheck {
   double allowed_error_ = infinity;
   int entry_bytes_ = 8;  ///< Of the matrix that the recurrence was last known to be on.
   Columns chosen_;
-  Products products_;
+  ColumnProducts& products_;
   Count checked_at_ = 0;
   Count product_count_ = 0;
 };

@@ -40,6 +40,11 @@ class Timer {
     if (read_clock(1)) throw Halt{Status::max_time};
   }
 
+  /// Within a piece of work that must be finished to be of use. Ranks poll between pieces alone.
+  void poll() {
+    if (ranks_ == nullptr) poll_at(seconds_now());
+  }
+
   /// True if work of the given length would end too late.
   bool too_late_for(double seconds) const { return seconds_now() + seconds > deadline_; }
 
@@ -60,6 +65,12 @@ class Timer {
     return ranks_->is_late();
   }
 
+  void poll_at(double now) {
+    if (poll_ == nullptr || !*poll_ || now - last_poll_ <= poll_period) return;
+    last_poll_ = now;
+    (*poll_)();
+  }
+
   bool read_clock(int pieces) {
     const double now = seconds_now();
     const double gap = now - last_read_;
@@ -67,10 +78,7 @@ class Timer {
     piece_ = std::max(gap, memory * piece_);
     const bool may_skip = deadline_ == infinity && gap < quick_stride;
     countdown_ = stride_ = may_skip ? std::min(2 * stride_, longest_stride) : 1;
-    if (poll_ != nullptr && *poll_ && now - last_poll_ > poll_period) {
-      last_poll_ = now;
-      (*poll_)();
-    }
+    poll_at(now);
     return now + pieces * piece_ >= deadline_;
   }
 

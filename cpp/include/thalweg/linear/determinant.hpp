@@ -1,0 +1,25 @@
+#pragma once
+
+#include "thalweg/operators/operator.hpp"
+#include "thalweg/run/space.hpp"
+#include "thalweg/run/timer.hpp"
+
+namespace thalweg::detail {
+
+/// log det A, from its factor and its diagonal. Throws Halt if A is singular to working precision.
+inline double log_determinant_of(Operator& factor, const Vector& diagonal) {
+  if (!factor.pivots()->is_whole || !(diagonal.array() > 0).all())
+    throw Halt{Status::not_positive_definite};
+  // The pivot that rounding makes of a 0 grows with the length of the null vector, but the least
+  // eigenvalue of the scaled matrix does not. Two steps of inverse iteration find that.
+  const Vector roots = diagonal.cwiseSqrt();
+  Vector v = Vector::NullaryExpr(roots.size(), [](Index i) { return scatter(i, 0); });
+  for (int step = 0; step < 2; ++step) {
+    factor.apply(roots.cwiseProduct(v.normalized()), v);
+    v.array() *= roots.array();
+  }
+  if (!(8 * epsilon * v.norm() < 1)) throw Halt{Status::not_positive_definite};
+  return factor.pivots()->log_determinant() + diagonal.array().log().sum();
+}
+
+}  // namespace thalweg::detail
