@@ -63,9 +63,7 @@ class Chooser final : public WorkingSystem {
       count_solve(pace);
     } else if (generation == generation_ && forecast_.update(pace)) {
       if (is_automatic_ || has_rounded_factor()) {
-        // With a stronger preconditioner the Ritz values soon tell all.
-        const bool is_first = current_ == nobody;
-        const double sure = forecast_.trusted(pace, is_first ? 5 : 1, is_first ? if_slow_ : 0);
+        const double sure = forecast_.trusted(pace, current_ == nobody, if_slow_);
         upgrade(pace, {sure, max(sure, forecast_.plausible()), forecast_.done(), 1});
       }
       round(forecast_.left(), pace);

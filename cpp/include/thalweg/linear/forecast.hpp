@@ -37,17 +37,24 @@ class Forecast {
   double done() const { return done_; }
   double left() const { return left_; }
 
-  /// Iterations that the run can vouch for. CG often stagnates before its residual falls, so those
-  /// are `patience` times the ones done, those that the graph demands, or those that the Ritz
-  /// values explain, by the bound of ½√κ·ln(2·remaining). After k iterations on a spectrum that
-  /// fills its range they give √κ ≈ k. Far more than that comes from a lone eigenvalue, which costs
-  /// little.
-  double trusted(const Pace& pace, double patience, double demanded) const {
+  /// Iterations that the run can vouch for, once it is some way in. CG often stagnates before its
+  /// residual falls, so those are what the Ritz values explain, by the bound ½√κ·ln(2·remaining).
+  /// After k iterations on a spectrum that fills its range they give √κ ≈ k. Far more than that
+  /// comes from a lone eigenvalue, which costs little.
+  double explained(const Pace& pace, double way_in, double demanded = 0) const {
+    if (done_ < way_in) return 0;
     const Interval ritz = pace.estimates->spectrum(2);
     const double root = std::sqrt(ritz.high / ritz.low);
     const double bound = 0.5 * (root < 4 * done_ ? root : done_) * std::log(2 * lowest_);
-    const bool is_slow = root > done_;  // the least Ritz value has not settled
-    return min(left_, max(patience * done_, done_ >= 4 ? max(bound, is_slow ? demanded : 0) : 0));
+    // While the least Ritz value has not settled, those that the graph demands are sure too.
+    return max(bound, root > done_ ? demanded : 0);
+  }
+
+  /// With Jacobi the Ritz values lag. With a stronger preconditioner the first few find lone
+  /// eigenvalues, after which the residual falls fast.
+  double trusted(const Pace& pace, bool is_diagonal, double demanded) const {
+    return min(left_, is_diagonal ? max(5 * done_, explained(pace, 4, demanded))
+                                  : max(done_, explained(pace, 8)));
   }
 
   /// The most that `trusted` may soon be.
