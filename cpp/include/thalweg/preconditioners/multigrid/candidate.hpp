@@ -23,7 +23,7 @@ class MultigridCandidate final : public Candidate {
     const Costs& costs = outlook.costs;
     const double weight = 1 + static_cast<double>(near_null_.cols()) / 3;
     Estimate estimate{
-        weight * (55 * costs.entries + 330 * costs.n) / costs.lanes + 5e4,
+        weight * (45 * costs.entries + 330 * costs.n) / costs.lanes + 5e4,
         (weight * 2.5 * costs.entries + 18 * costs.n) * costs.columns / costs.lanes + 1e3,
         4 + 1.5 * outlook.digits, bytes(costs)};
     if (estimate.setup > outlook.budget) return {};
@@ -66,7 +66,7 @@ class MultigridCandidate final : public Candidate {
 
   /// Hubs make the coarse matrices dear, by how much longer a neighbour's row is than the mean.
   /// Positive entries within a field are the sign of high-order elements or a fourth-order
-  /// equation, whose smooth errors are not nearly constant.
+  /// equation, whose smooth errors are not nearly constant and take sweeps to find.
   Hardness hardness(Operator& matrix) const {
     SparseRows<double> storage;
     RowsWithGhosts own = own_rows_of(matrix, storage);
@@ -88,7 +88,7 @@ class MultigridCandidate final : public Candidate {
       return layout.count == 1 || layout.field(halo.global(j)) == layout.field(halo.global(i));
     };
     const double share = near_null_.cols() > 0 ? 0 : positive_share(a, halo.layout(), alike);
-    const double distances = layout.count == 1 && share > mixed_signs ? 1.3 : 0;
+    const double distances = layout.count == 1 && share > mixed_signs ? 1.8 : 0;
     return {std::clamp(lengths / count * a.size / a.entries(), 1.0, 4.0) + distances,
             (layout.count > 1 ? 1.5 : 1) + 60 * share * share};
   }
