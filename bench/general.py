@@ -87,7 +87,7 @@ def report_scalable():
     )
     gains = {peer: [] for peer in peers}
     for problem, n in scalable_problems.SIZES.items():
-        times = race(scalable_case(problem, n), rounds=1)
+        times = race(scalable_case(problem, n), rounds=3)
         for peer in peers:
             gains[peer].append(best_of(times, peer) / times[OURS])
         cells = [ratio(gain[-1], 1) for gain in gains.values()]
