@@ -24,8 +24,8 @@ BARS = {
         "on `least_squares`",
     ),
     "dense, n = 4000, κ = 1000\nagainst SciPy's best": ("conditioning", "4000", "κ = 1e+03"),
-    "17 large sparse systems, mean\nagainst the best of six": ("large", "geometric mean", "gain"),
-    "sparse, n = 100\nagainst CHOLMOD": ("sparse", "nos4", "on CHOLMOD"),
+    "17 large sparse systems, mean\nagainst the best of seven": ("large", "geometric mean", "gain"),
+    "a power network, n = 494\nagainst CHOLMOD": ("sparse", "494_bus", "on CHOLMOD"),
     "dense, 600 right-hand sides\nagainst Cholesky": ("columns", "600", "gain on Cholesky"),
 }
 
