@@ -124,7 +124,7 @@ def test_auto_moves_up_on_a_hard_system(split):
 
 def test_auto_stays_cheap_on_an_easy_system():
     assert solved(*system(60, condition=2)).precondition == "jacobi"
-    assert solved(*grid(8, shift=5)).precondition == "none"
+    assert solved(*grid(40, shift=5)).precondition == "none"
 
 
 @pytest.mark.parametrize("kind", [None, "cholesky"])
